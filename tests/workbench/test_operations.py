@@ -9,10 +9,11 @@ from triangle_glm.workbench.operations import AVERAGES
 from triangle_glm.workbench.session import Session
 
 pytestmark = pytest.mark.filterwarnings("ignore::triangle_glm.TriangleWarning")
+STEPS = tg.datasets.load("uk_motor").link_ratios().columns
 
 
 def do(session, op, **arguments):
-    session.edit("motor", {"op": op, **arguments})
+    session.edit({"op": op, "segment": "motor", **arguments})
     return session.result.segments["motor"].booking
 
 
@@ -23,9 +24,9 @@ def ladder(triangle, **options):
 @pytest.mark.parametrize(
     ("op", "where", "exclusion"),
     [
-        ("exclude_link", {"row": 2, "step": 1}, lambda o, a: {"cells": [(o[2], a[2])]}),
-        ("exclude_origin", {"row": 2}, lambda o, a: {"origins": [o[2]]}),
-        ("exclude_diagonal", {"diagonal": 3}, lambda o, a: {"calendars": [o[3]]}),
+        ("exclude_link", {"origin": "2", "step": STEPS[1]}, lambda o, a: {"cells": [(o[2], a[2])]}),
+        ("exclude_origin", {"origin": "2"}, lambda o, a: {"origins": [o[2]]}),
+        ("exclude_diagonal", {"diagonal": "3"}, lambda o, a: {"calendars": [o[3]]}),
     ],
 )
 def test_an_exclusion_is_made_and_withdrawn(session, motor, path, op, where, exclusion):
@@ -36,19 +37,19 @@ def test_an_exclusion_is_made_and_withdrawn(session, motor, path, op, where, exc
 
 
 def test_excluding_the_latest_diagonal_holds_the_last_factor_and_says_so(session, motor, path):
-    booking = do(session, "exclude_diagonal", method="cl", diagonal=6, excluded=True)
+    booking = do(session, "exclude_diagonal", method="cl", diagonal="6", excluded=True)
     held = {motor.ages[5]: motor.link_ratios().iloc[0, 5]}
     assert booking.total.reserve == ladder(motor.exclude(calendars=[6]), factors=held)
     assert "held factor" in session.last
     assert "Held as it was" in booking.methods["cl"].why
-    do(session, "exclude_diagonal", method="cl", diagonal=6, excluded=False)
+    do(session, "exclude_diagonal", method="cl", diagonal="6", excluded=False)
     assert session.result.text == path.read_text()
 
 
 @pytest.mark.parametrize("name", AVERAGES)
 def test_a_clicked_average_is_the_factor_at_that_step_only(session, motor, name):
-    do(session, "type_factor", method="cl", step=0, text="2")
-    booking = do(session, "select_average", method="cl", name=name, step=0)
+    do(session, "type_factor", method="cl", step=STEPS[0], text="2")
+    booking = do(session, "select_average", method="cl", name=name, step=STEPS[0])
     table = motor.averages()
     expected = [table.loc[name].iloc[0], *table.loc["volume"].iloc[1:]]
     np.testing.assert_allclose(booking.methods["cl"].fit.params, expected)
@@ -58,7 +59,7 @@ def test_a_clicked_average_is_the_factor_at_that_step_only(session, motor, name)
 
 def test_one_step_departs_from_an_average_chosen_for_all(session, motor):
     do(session, "select_average", method="cl", name="simple, last 3", step=None)
-    booking = do(session, "select_average", method="cl", name="volume", step=1)
+    booking = do(session, "select_average", method="cl", name="volume", step=STEPS[1])
     expected = motor.averages().loc["simple, last 3"].to_numpy().copy()
     expected[1] = motor.averages().loc["volume"].iloc[1]
     np.testing.assert_allclose(booking.methods["cl"].fit.params, expected)
@@ -70,7 +71,7 @@ def test_tails_replace_each_other_and_the_offered_factors_are_those_used(session
         booking = do(session, "choose_tail", method="cl", text=curve["name"])
         assert f"{booking.methods['cl'].fit.params['tail']:.4f}" == curve["factor"]
     do(session, "choose_tail", method="cl", text="exponential")
-    booking = do(session, "fit_tail_from", method="cl", step=2)
+    booking = do(session, "fit_tail_from", method="cl", step=STEPS[2])
     assert booking.total.reserve == ladder(motor, tail="exponential", tail_from=motor.ages[2])
     assert do(session, "choose_tail", method="cl", text="1.05").total.reserve == ladder(
         motor, tail=1.05
@@ -79,24 +80,26 @@ def test_tails_replace_each_other_and_the_offered_factors_are_those_used(session
     assert session.result.text == path.read_text()
 
 
-@pytest.mark.parametrize("text", ["30", "30%", "0.3", " .3 "])
+@pytest.mark.parametrize("text", ["30", "30%", " 30 % "])
 def test_the_other_methods_take_the_rest_of_a_weight(session, text):
-    booking = do(session, "weigh_origin", row=6, name="bf", text=text)
+    booking = do(session, "weigh_origin", origin="6", name="bf", text=text, held={})
     assert booking.booked.workings.weights.tolist() == [[1, 0]] * 6 + [[0.7, 0.3]]
-    assert len(do(session, "weigh_origin", row=6, name="cl", text="0").plan.select) == 2
+    assert (
+        len(do(session, "weigh_origin", origin="6", name="cl", text="0", held={}).plan.select) == 2
+    )
 
 
 def test_one_origins_prior_moves_only_its_own_ultimate(session, motor):
     before = session.result.segments["motor"].booking.methods["bf"].ultimate
-    after = do(session, "type_prior", method="bf", row=6, text="80%").methods["bf"].ultimate
+    after = do(session, "type_prior", method="bf", origin="6", text="80%").methods["bf"].ultimate
     undeveloped = 1 - 1 / tg.Mack(motor).fit().params.prod()
     np.testing.assert_allclose(after - before, [0] * 6 + [0.1 * 26000 * undeveloped], atol=1e-6)
     assert "# from pricing" in session.result.text
 
 
 def test_a_typed_ultimate_stands_until_it_is_cleared(session, motor):
-    assert do(session, "type_ultimate", row=6, text="21,000").figures.ultimate[6] == 21000
-    assert do(session, "type_ultimate", row=6, text="").total.reserve == ladder(motor)
+    assert do(session, "type_ultimate", origin="6", text="21,000").figures.ultimate[6] == 21000
+    assert do(session, "type_ultimate", origin="6", text="").total.reserve == ladder(motor)
 
 
 @pytest.mark.parametrize("inline", [False, True])
@@ -108,45 +111,52 @@ def test_a_selection_that_was_left_unsaid_is_written_when_needed(path, inline):
         else "\n".join(["[segments.motor]", *keys])
     )
     path.write_text(f"format_version = 1\n{table}\n")
-    assert do(Session(path), "type_ultimate", row=6, text="21000").figures.ultimate[6] == 21000
+    assert do(Session(path), "type_ultimate", origin="6", text="21000").figures.ultimate[6] == 21000
 
 
 def test_each_judgement_keeps_its_own_reason_until_it_is_withdrawn(session):
-    do(session, "type_factor", method="cl", step=0, text="1.9")
+    do(session, "type_factor", method="cl", step=STEPS[0], text="1.9")
     do(session, "choose_tail", method="cl", text="1.02")
     factor = views.page(session, "motor", "factors", "cl")["factors"]["judgements"][0]["subject"]
     for subject, text in {factor: "Large claim.\nTwice.", "Tail": "Market.", "": "Stable."}.items():
         do(session, "explain_method", method="cl", subject=subject, text=text)
     rows = views.page(session, "motor", "factors", "cl")["factors"]["judgements"]
     assert [row["why"] for row in rows] == ["Large claim.\nTwice.", "Market.", "Stable."]
-    booking = do(session, "type_factor", method="cl", step=0, text="")
+    booking = do(session, "type_factor", method="cl", step=STEPS[0], text="")
     assert booking.methods["cl"].why == "Stable.\nTail: Market."
 
 
 @pytest.mark.parametrize(
     ("edit", "message"),
     [
-        ({"op": "type_factor", "method": "cl", "step": 0, "text": "1,050"}, "not a number"),
-        ({"op": "type_factor", "method": "cl", "step": 0, "text": "nan"}, "not a number"),
-        ({"op": "type_factor", "method": "cl", "step": 0, "text": "-2"}, "positive"),
-        ({"op": "type_factor", "method": "cl", "step": -1, "text": "2"}, "no step"),
+        ({"op": "type_factor", "method": "cl", "step": STEPS[0], "text": "1,050"}, "not a number"),
+        ({"op": "type_factor", "method": "cl", "step": STEPS[0], "text": "nan"}, "not a number"),
+        ({"op": "type_factor", "method": "cl", "step": STEPS[0], "text": "-2"}, "positive"),
+        ({"op": "type_factor", "method": "cl", "step": "9-10", "text": "2"}, "no step"),
         ({"op": "type_factor", "method": "cl", "step": True, "text": "2"}, "own type"),
-        ({"op": "type_factor", "method": "x", "step": 0, "text": "2"}, "no method"),
+        ({"op": "type_factor", "method": "x", "step": STEPS[0], "text": "2"}, "no method"),
         ({"op": "choose_tail", "method": "cl", "text": "other.csv"}, "not a number"),
         ({"op": "choose_tail", "method": "cl", "text": "1.1", "file": "other.csv"}, "takes"),
-        ({"op": "weigh_origin", "row": 0, "name": "bf", "text": "120%"}, "0% to 100%"),
         (
-            {"op": "exclude_link", "method": "cl", "row": 0, "step": 5, "excluded": True},
-            "No factor",
+            {"op": "weigh_origin", "origin": "0", "name": "bf", "text": "120%", "held": {}},
+            "0% to 100%",
         ),
-        ({"op": "explain_entry", "entry": 0, "text": "\ud800"}, "control character"),
-        ({"op": "remove_entry", "entry": 0}, "only selection"),
-        ({"op": "rewritten"}, "no such operation"),
+        ({"op": "choose_tail", "method": "cl", "text": "5%"}, "not a percentage"),
+        ({"op": "choose_tail", "method": "cl", "text": "0.05"}, "For 5% more"),
+        ({"op": "type_prior", "method": "bf", "origin": None, "text": "75"}, "Write 75%"),
+        ({"op": "type_ultimate", "origin": "6", "text": "210,000"}, "to 210,000"),
+        (
+            {"op": "weigh_origin", "origin": "0", "name": "bf", "text": "1", "held": {}},
+            "100% or 1%",
+        ),
+        ({"op": "explain_entry", "entry": "all origins", "text": "\ud800"}, "control character"),
+        ({"op": "remove_entry", "entry": "all origins"}, "only selection"),
+        ({"op": "rewritten"}, "no operation"),
     ],
 )
 def test_a_bad_entry_is_explained_and_changes_nothing(session, edit, message):
     before = session.result
     with pytest.raises(tg.DataError, match=message):
-        session.edit("motor", edit)
+        session.edit(edit | {"segment": "motor"})
     assert session.result is before
     assert not session.undoable

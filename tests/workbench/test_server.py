@@ -18,7 +18,7 @@ pytest.importorskip("flask", reason="the workbench extra is not installed")
 from triangle_glm.workbench.app import MAX_REQUEST_BYTES, TOKEN_HEADER, Server, make_app
 
 HOME = "http://127.0.0.1:8123"
-TAIL = {"op": "choose_tail", "method": "cl", "text": "1.05"}
+TAIL = {"op": "choose_tail", "segment": "motor", "method": "cl", "text": "1.05"}
 
 
 @pytest.fixture
@@ -64,8 +64,8 @@ def test_a_stranger_can_neither_read_nor_change_anything(ask, session, headers):
     pages = ("/", "/static/index.html")
     for url in (*pages, "/api/page", "/api/status", "/api/later/checks", "/api/pack/html"):
         assert ask(url, headers).status_code == 403
-    body = {"revision": session.revision, "edit": TAIL}
-    assert ask("/api/edit?segment=motor", headers, json=body).status_code == 403
+    body = TAIL | {"revision": session.revision}
+    assert ask("/api/edit", headers, json=body).status_code == 403
     assert not session.unsaved
 
 
@@ -86,7 +86,7 @@ def test_the_page_may_load_only_its_own_files(ask):
 
 @pytest.mark.parametrize(
     ("data", "status"),
-    [("x" * (MAX_REQUEST_BYTES + 1), 413), ("[" * 50_000, 400), ("[]", 400), ('{"edit": 1}', 400)],
+    [("x" * (MAX_REQUEST_BYTES + 1), 413), ("[" * 50_000, 400), ("[]", 400), ('{"op": 1}', 422)],
     ids=["large", "deep", "list", "number"],
 )
 def test_a_malformed_request_is_refused(ask, data, status):
@@ -95,9 +95,9 @@ def test_a_malformed_request_is_refused(ask, data, status):
 
 def test_a_tab_that_is_behind_is_told_so_and_overwrites_nothing(ask, session):
     old = session.revision
-    assert ask("/api/edit?segment=motor", json={"revision": old, "edit": TAIL}).status_code == 200
-    late = ask("/api/edit?segment=motor", json={"revision": old, "edit": TAIL | {"text": "1.2"}})
-    assert (late.status_code, late.json["stale"]) == (409, True)
+    assert ask("/api/edit", json=TAIL | {"revision": old}).status_code == 200
+    late = ask("/api/edit", json=TAIL | {"revision": old} | {"text": "1.2"})
+    assert (late.status_code, late.json["confirm"]) == (422, True)
     assert "tail = 1.05" in session.result.text
     assert ask(f"/api/later/distribution?segment=motor&revision={old}").json == {"stale": True}
 
@@ -140,7 +140,7 @@ def test_the_command_prints_its_address_and_ctrl_c_keeps_unsaved_changes(path):
         try:
             address = run.stdout.readline().strip()
             revision = json.loads(fetch(address, "/api/status?{token}")[1])["revision"]
-            fetch(address, "/api/edit?segment=motor&{token}", {"revision": revision, "edit": TAIL})
+            fetch(address, "/api/edit?{token}", TAIL | {"revision": revision})
         finally:
             run.send_signal(signal.SIGINT)
         said, errors = run.communicate(timeout=30)

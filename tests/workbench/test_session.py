@@ -3,14 +3,14 @@ import pytest
 import triangle_glm as tg
 from tests.reporting.reviews import run_close, write_close
 from triangle_glm.workbench import views
-from triangle_glm.workbench.session import SaveConflict, Session
+from triangle_glm.workbench.session import Session
 
-TAIL = {"op": "choose_tail", "method": "cl", "text": "1.05"}
+TAIL = {"op": "choose_tail", "segment": "motor", "method": "cl", "text": "1.05"}
 
 
 def test_undo_and_redo_return_to_the_same_text_and_only_saving_writes(session, path):
     first = path.read_text()
-    session.edit("motor", TAIL)
+    session.edit(TAIL)
     second = session.result.text
     session.undo()
     assert (session.result.text, session.unsaved) == (first, False)
@@ -29,30 +29,31 @@ def test_a_change_on_disk_is_followed_when_nothing_would_be_lost(session, path):
 
 @pytest.mark.parametrize("keep_mine", [True, False])
 def test_a_conflict_loses_neither_version(session, path, keep_mine):
-    session.edit("motor", TAIL)
+    session.edit(TAIL)
     mine, theirs = session.result.text, path.read_text().replace("0.7", "0.8")
     path.write_text(theirs)
     for kind in ("disk", "unsaved"):
         path.with_name(f"q4.{kind}-1.toml").write_text("older")
-    with pytest.raises(SaveConflict, match="changed on disk"):
+    with pytest.raises(tg.DataError, match="changed on disk"):
         session.save()
     assert path.read_text() == theirs
-    copy = session.keep_mine() if keep_mine else session.take_disk()
+    said = session.keep_mine() if keep_mine else session.take_disk()
+    (copy,) = path.parent.glob("*-2.toml")
     assert (path.read_text(), copy.read_text()) == ((mine, theirs) if keep_mine else (theirs, mine))
-    assert copy.name.endswith("-2.toml")
+    assert copy.name in said
     assert (session.result.text, session.conflict) == (path.read_text(), None)
 
 
 def test_a_file_that_is_broken_on_disk_is_not_saved_over(session, path):
     path.write_text("half = [")
-    with pytest.raises(SaveConflict, match="not valid TOML"):
+    with pytest.raises(tg.DataError, match="not valid TOML"):
         session.save()
     assert path.read_text() == "half = ["
     assert session.result.total is not None
 
 
 def test_a_failed_save_leaves_the_changes_unsaved(session, path):
-    session.edit("motor", TAIL)
+    session.edit(TAIL)
     path.chmod(0o444)
     with pytest.raises(tg.DataError, match="read-only"):
         session.save()
@@ -76,7 +77,7 @@ def test_new_data_are_followed_and_missing_data_are_shown(session, path, motor):
 def test_the_figures_stand_beside_the_last_change_and_the_previous_review(session, path):
     session.result.save(record := path.with_name("q3.json"))
     old, session = session.result.total.ultimate, Session(path, record)
-    session.edit("motor", TAIL)
+    session.edit(TAIL)
     page = views.page(session, "motor", "ultimates", None)
     ultimate, _, _, loss_ratio = page["headline"]
     shown = [ultimate[key] for key in ("value", "effect", "previous")]
@@ -94,8 +95,8 @@ def test_a_record_is_not_opened_for_editing(session, path):
 def test_unsaved_changes_are_on_disk_at_once_and_until_they_are_saved_or_undone(session, path):
     copy = path.with_name("q4.unsaved-1.toml")
     for step in (session.undo, session.save):
-        session.edit("motor", TAIL | {"text": "1.04"})
-        session.edit("motor", TAIL)
+        session.edit(TAIL | {"text": "1.04"})
+        session.edit(TAIL)
         assert copy.read_text() == session.result.text
         step()
         step()
@@ -119,7 +120,7 @@ def test_data_that_were_locked_are_read_once_they_are_free(session, path, motor,
 def test_saving_keeps_a_byte_order_mark(path):
     path.write_text(path.read_text(), encoding="utf-8-sig")
     session = Session(path)
-    session.edit("motor", TAIL)
+    session.edit(TAIL)
     session.save()
     assert path.read_bytes() == session.result.text.encode("utf-8-sig")
 
@@ -129,7 +130,7 @@ def test_data_outside_the_folder_are_read_only_if_allowed(path):
     inner.write_text(path.read_text().replace("motor.csv", "../motor.csv"))
     assert "outside the review's folder" in str(Session(inner).result.errors[0])
     session = Session(inner, allow_data=[path.parent])
-    session.edit("motor", TAIL)
+    session.edit(TAIL)
     assert b"No total" not in session.pack(page=True)
 
 

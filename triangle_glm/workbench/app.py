@@ -25,7 +25,7 @@ from werkzeug.serving import WSGIRequestHandler, make_server
 
 from triangle_glm.errors import DataError, TriangleError, silenced
 from triangle_glm.workbench import views
-from triangle_glm.workbench.session import SaveConflict, Session
+from triangle_glm.workbench.session import NeedsConfirming, Session
 
 HOST = "127.0.0.1"
 MAX_REQUEST_BYTES = 64_000
@@ -93,27 +93,24 @@ def make_app(session: Session, token: str, port: int) -> Flask:
     def look(kind: str) -> dict[str, Any]:
         with session.lock:
             session.check_disk()
-            return shown() if kind == "page" else views.status(session)
+            return shown() if kind == "page" else session.status()
 
     @app.post("/api/<any(edit, undo, redo, save, keep_mine, take_disk):action>")
-    def act(action: str) -> tuple[dict[str, Any], int]:
-        """Change the review, unless the tab that asks has not seen its latest state."""
+    def act(action: str) -> dict[str, Any]:
+        """Change the review. Only an edit names its object, so the rest need the latest state."""
         try:
             body = request.get_json()
         except RecursionError:
             body = None
-        if not (isinstance(body, dict) and isinstance(edit := body.get("edit", {}), dict)):
+        if not isinstance(body, dict):
             abort(400, "A request is a JSON object.")
-        arguments = (request.args.get("segment", ""), edit) if action == "edit" else ()
         with session.lock:
             session.check_disk()
-            if body.get("revision") != session.revision:
-                return shown() | {"stale": True}, 409
-            try:
-                copy = getattr(session, action)(*arguments)
-            except SaveConflict:
-                return shown(), 409
-            return shown() | {"copy": copy and copy.name}, 200
+            began = session.revision
+            if action not in ("edit", "save") and body.get("revision") != began:
+                abort(409, "The review was changed on disk or in another tab. Look, and try again.")
+            notice = session.edit(body) if action == "edit" else getattr(session, action)()
+            return shown() | {"began": began, "notice": notice}
 
     @app.get("/api/later/<any(checks, diagnostics, distribution):kind>")
     def later(kind: str) -> dict[str, Any]:
@@ -134,9 +131,10 @@ def make_app(session: Session, token: str, port: int) -> Flask:
         return Response(content, mimetype="application/octet-stream", headers=download)
 
     @app.errorhandler(TriangleError)
-    def refused(error: TriangleError) -> tuple[dict[str, str], int]:
+    def refused(error: TriangleError) -> tuple[dict[str, Any], int]:
         # The page shows the error at its field, so a review error's key is left out.
-        return {"error": getattr(error, "cause", str(error))}, 422
+        cause = getattr(error, "cause", str(error))
+        return {"error": cause, "confirm": isinstance(error, NeedsConfirming)}, 422
 
     @app.errorhandler(HTTPException)
     def failed(error: HTTPException) -> tuple[dict[str, str | None], int]:

@@ -1,15 +1,16 @@
 """The operations that the page may ask for, each of which gives changes to keys of the review file.
 
 They are the only way from a request to the file's text, and their arguments are typed. None takes a
-key or a path, so the page cannot point a review at another file. Origins, steps and diagonals are given
-by position, counting from 0.
+key or a path, so the page cannot point a review at another file. Origins, steps, diagonals and
+selections are named by their labels, since a position may mean another by the time it arrives.
 """
 
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple, TypeVar, get_args, get_type_hints
+from collections.abc import Callable, Iterable, Mapping
+from types import UnionType
+from typing import Any, NamedTuple, TypeVar, get_args, get_origin, get_type_hints
 
 from triangle_glm._document import percent
 from triangle_glm._options import options_of
@@ -54,14 +55,34 @@ AVERAGES = _KINDS | {
     for name, rule in _KINDS.items()
 }
 AVERAGE_OPTIONS = list(dict.fromkeys(name for rule in AVERAGES.values() for name in rule))
+OPERATIONS: dict[str, Callable[..., Edit]] = {}
 
 
 class Edit(NamedTuple):
-    """A change's name, and new values for some keys of the file, with None to remove one."""
+    """A change's name, and new values for some keys of the file, with None to remove one.
+
+    Attributes
+    ----------
+    was : object
+        The thing that it names, as it stood. If the user saw another value, the edit is held back.
+    notice : str
+        What else it does, of which the user must be told.
+    text : str or None
+        The review's text to make the changes in, if that is not the present one.
+    """
 
     label: str
     changes: dict[Key, Any]
     moves_figures: bool = True
+    was: Any = None
+    notice: str = ""
+    text: str | None = None
+
+
+def operation(function: Callable[..., Edit]) -> Callable[..., Edit]:
+    """Let the page ask for a function, whose first parameter is method, booking or result."""
+    OPERATIONS[function.__name__] = function
+    return function
 
 
 # Reading the request
@@ -70,12 +91,18 @@ class Edit(NamedTuple):
 def _number(text: str, example: str, *, thousands: bool = False) -> float:
     """Read a typed number or percentage. Only an amount may have commas: 1,050 is no factor."""
     typed = text.strip()
-    if thousands and re.fullmatch(r"-?[1-9]\d{0,2}(,\d{3})+(\.\d*)?", typed):
-        typed = typed.replace(",", "")
+    if thousands and re.fullmatch(r"-?[1-9]\d{0,2}([,\s]\d{3})+(\.\d*)?", typed):
+        typed = re.sub(r"[,\s]", "", typed)
     found = re.fullmatch(r"([-+]?(?:\d{1,18}(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d\d?)?) ?(%?)", typed)
     if found is None:
         raise DataError(f"“{typed[:40]}” is not a number. Type one such as {example}.")
     return _tidy(float(found[1]) / (100 if found[2] else 1))
+
+
+def _factor(text: str, example: str) -> float:
+    if "%" in text:
+        raise DataError(f"A factor is not a percentage. Type one such as {example}.")
+    return _number(text, example)
 
 
 def _tidy(value: float) -> float:
@@ -94,18 +121,15 @@ def _reason(text: str) -> str:
     return "\n".join(lines)
 
 
-def _at(items: Sequence[_Item], position: int, what: str) -> _Item:
-    """Return the item at a position that came from the page."""
-    if not 0 <= position < len(items):
-        raise DataError(f"There is no {what} at position {position}. Load the page again.")
-    return items[position]
-
-
 def named(items: Mapping[str, _Item], name: str, what: str) -> _Item:
-    """Return the segment or method of a name that came from the page."""
+    """Return the item of a name that came from the page."""
     if name not in items:
-        raise DataError(f"There is no {what} {name[:200]!r}. Load the page again.")
+        raise DataError(f"There is no {what} {name[:200]!r} in the review as it now stands.")
     return items[name]
+
+
+def _position(labels: Iterable[Any], label: str, what: str) -> int:
+    return named({show(x): k for k, x in enumerate(labels)}, label, what)
 
 
 def booking_of(result: ReviewResult, name: str) -> Booking:
@@ -139,84 +163,103 @@ def _editable_factors(method: MethodResult) -> dict[int, float]:
 
 
 def _method_edit(
-    method: MethodResult, label: str, because: Mapping[str, str] | None = None, **keys: Any
+    method: MethodResult,
+    label: str,
+    because: Mapping[str, str] | None = None,
+    was: Any = None,
+    **keys: Any,
 ) -> Edit:
     """Set or remove a method's keys, ``because`` of some new reasons by heading.
 
-    A judgement that is withdrawn takes its reason with it.
+    A judgement that is withdrawn takes its reason with it, and the user is told.
     """
     spec = {key: x for key, x in (method.plan.spec | keys).items() if x is not None}
     standing = {"", *(one.heading for one in judgements_in(spec, method.data.grid))}
-    given = method.reasons | dict(because or {})
-    if because or any(text and heading not in standing for heading, text in given.items()):
-        keys["why"] = join_reasons({x: text for x, text in given.items() if x in standing})
-    changed = {key: x for key, x in keys.items() if key == "why" or x != method.plan.spec.get(key)}
-    return Edit(f"{label} in {method.name}", {(*method.plan.key, k): x for k, x in changed.items()})
+    given = method.reasons
+    kept = {x: text for x, text in (given | dict(because or {})).items() if x in standing}
+    lost = [text for x, text in given.items() if text not in ("", HELD, kept.get(x))]
+    changed = {key: x for key, x in keys.items() if x != method.plan.spec.get(key)}
+    if changed and join_reasons(kept) != join_reasons(given):
+        changed["why"] = join_reasons(kept)
+    changes = {(*method.plan.key, key): x for key, x in changed.items()}
+    return Edit(f"{label} in {method.name}", changes, was=was, notice=_reasons_gone(lost))
 
 
-def exclude_link(method: MethodResult, *, row: int, step: int, excluded: bool) -> Edit:
+def _reasons_gone(reasons: Iterable[str]) -> str:
+    quoted = " ".join(f"“{text}”" for text in reasons if text)
+    return quoted and f"The old choice took its reason with it: {quoted} Undo brings both back."
+
+
+def _values_under(method: MethodResult, heading: str) -> dict[str, Any]:
+    """Return the keys and values of the judgement that a reason is for."""
+    return {one.key: one.selected for one in method.declared if one.heading == heading}
+
+
+@operation
+def exclude_link(method: MethodResult, *, origin: str, step: str, excluded: bool) -> Edit:
     """Leave a link ratio out, or bring it back."""
     grid = method.data.grid
-    origin, age = _at(grid.origins, row, "origin"), _at(grid.ages[:-1], step, "step")
+    row, k = _position(grid.origins, origin, "origin"), _position(grid.step_labels(), step, "step")
     links, cells = excluded_by(method, "exclude"), excluded_by(method, "exclude_cells")
     with_origin = row in excluded_by(method, "exclude_origins")
     if excluded:
-        links.setdefault((row, step), [label_json(origin), label_json(age)])
-    elif with_origin or grid.calendar[row, step + 1] in excluded_by(method, "exclude_calendars"):
+        links.setdefault((row, k), [label_json(grid.origins[row]), label_json(grid.ages[k])])
+    elif with_origin or grid.calendar[row, k + 1] in excluded_by(method, "exclude_calendars"):
         whole = "origin" if with_origin else "diagonal"
         raise DataError(f"This link ratio is excluded with its {whole}. Restore the {whole} first.")
     else:
-        links.pop((row, step), None)
-        cells.pop((row, step), None)
-    return _method_edit(
+        links.pop((row, k), None)
+        cells.pop((row, k), None)
+    return _exclude(
         method,
-        f"{'Excluded' if excluded else 'Restored'} link ratio {link_name(grid, row, step)}",
+        f"{'Excluded' if excluded else 'Restored'} link ratio {link_name(grid, row, k)}",
         exclude=list(links.values()) or None,
         exclude_cells=list(cells.values()) or None,
     )
 
 
-def exclude_origin(method: MethodResult, *, row: int, excluded: bool) -> Edit:
+@operation
+def exclude_origin(method: MethodResult, *, origin: str, excluded: bool) -> Edit:
     """Leave out all the link ratios of an origin, or bring them back."""
-    origin = _at(method.data.grid.origins, row, "origin")
+    row = _position(method.data.grid.origins, origin, "origin")
     origins = excluded_by(method, "exclude_origins")
     if excluded:
-        origins.setdefault(row, label_json(origin))
+        origins.setdefault(row, label_json(method.data.grid.origins[row]))
     else:
         origins.pop(row, None)
-    label = f"{'Excluded' if excluded else 'Restored'} origin {show(origin)}"
-    return _exclude_whole(method, label, "exclude_origins", list(origins.values()))
+    label = f"{'Excluded' if excluded else 'Restored'} origin {origin}"
+    return _exclude(method, label, exclude_origins=list(origins.values()) or None)
 
 
-def exclude_diagonal(method: MethodResult, *, diagonal: int, excluded: bool) -> Edit:
+@operation
+def exclude_diagonal(method: MethodResult, *, diagonal: str, excluded: bool) -> Edit:
     """Leave out the link ratios that end in a calendar period, or bring them back."""
     grid, items = method.data.grid, excluded_by(method, "exclude_calendars")
-    period = grid.calendar_label(_at(range(grid.valuation + 1), diagonal, "diagonal"))
+    at = _position(map(grid.calendar_label, range(grid.valuation + 1)), diagonal, "diagonal")
     if excluded:
-        items.setdefault(diagonal, label_json(period))
-    elif (whole := items.pop(diagonal, None)) is not None:
+        items.setdefault(at, label_json(grid.calendar_label(at)))
+    elif (whole := items.pop(at, None)) is not None:
         # The file may name a year, whose other quarters stay out.
         items |= {t: label_json(grid.calendar_label(t)) for t, x in items.items() if x == whole}
-    label = f"{'Excluded' if excluded else 'Restored'} diagonal {show(period)}"
-    return _exclude_whole(method, label, "exclude_calendars", list(dict.fromkeys(items.values())))
+    label = f"{'Excluded' if excluded else 'Restored'} diagonal {diagonal}"
+    return _exclude(method, label, exclude_calendars=list(dict.fromkeys(items.values())) or None)
 
 
-def _exclude_whole(method: MethodResult, label: str, key: str, names: list[Any]) -> Edit:
-    """Exclude origins or diagonals, and hold the factor of a step that then has no link ratio.
+def _exclude(method: MethodResult, label: str, **keys: Any) -> Edit:
+    """Change the exclusions, and hold the factor of a step that then has no link ratio.
 
     The oldest origin and the latest diagonal have the last step's only ratio, so they could
     otherwise never be excluded. The held factor is a typed one, which goes when a ratio is back.
     """
-    spec = method.plan.spec | {key: names}
+    spec = {key: x for key, x in (method.plan.spec | keys).items() if x is not None}
     typed, factors = factors_typed(method), method.factors
-    keys: dict[str, Any] = {key: names or None}
     if typed is None or factors is None or "factors" not in method.fit.model.options:
         return _method_edit(method, label, **keys)
     whole = method.data.measures.get(method.measure, method.data.paid)
     had = Links.of(method.fit.triangle).used.sum(axis=0)
-    given, because = method.reasons, {}
+    given, because, steps = method.reasons, {}, method.data.grid.step_labels()
     for step, has in enumerate(Links.of(excluding(spec, whole)).used.sum(axis=0)):
-        heading = f"Factor {method.data.grid.step_labels()[step]}"
+        heading = f"Factor {steps[step]}"
         if had[step] and not has and step not in typed:
             typed[step], because[heading] = _tidy(round(factors[step], _DECIMALS)), HELD
         elif has and given.get(heading) == HELD:
@@ -227,55 +270,67 @@ def _exclude_whole(method: MethodResult, label: str, key: str, names: list[Any])
     return _method_edit(method, label + held, because, **keys)
 
 
-def select_average(method: MethodResult, *, name: str, step: int | None) -> Edit:
-    """Use one of `AVERAGES` at a step, or with None at every step, in place of any typed factor."""
+@operation
+def select_average(method: MethodResult, *, name: str, step: str | None) -> Edit:
+    """Use one of `AVERAGES` at a step, or with None at every step that has no typed factor."""
     check_choice("average", name, AVERAGES)
     grid, spec, typed = method.data.grid, method.plan.spec, _editable_factors(method)
     if step is None:
-        keys = {key: AVERAGES[name].get(key) for key in (*AVERAGE_OPTIONS, "alpha", "factors")}
-        return _method_edit(method, f"Selected “{name}” at every step", None, **keys)
-    where, keys = _at(grid.step_labels(), step, "step"), {}
+        keys = {key: AVERAGES[name].get(key) for key in (*AVERAGE_OPTIONS, "alpha")}
+        label = f"Selected “{name}” at every step" + (" that is not typed" if typed else "")
+        was = _values_under(method, "Averages")
+        return _method_edit(method, label, {"Averages": ""}, was, **keys)
+    k, keys = _position(grid.step_labels(), step, "step"), {}
     rule = ({"average": "volume"} if "alpha" in spec else {}) | AVERAGES[name]
     for key in AVERAGE_OPTIONS:
-        values = dict(enumerate(by_step(key, spec.get(key), grid))) | {step: rule.get(key)}
+        values = dict(enumerate(by_step(key, spec.get(key), grid))) | {k: rule.get(key)}
         alike = len(set(values.values())) == 1
         keys[key] = values[0] if alike else by_age(values, grid) or None
-    if typed.pop(step, None) is not None:
+    was = _selected_at(method, k)
+    if typed.pop(k, None) is not None:
         keys["factors"] = by_age(typed, grid) or None
-    return _method_edit(method, f"Selected “{name}” at {where}", None, **keys)
+    return _method_edit(method, f"Selected “{name}” at {step}", None, was, **keys)
 
 
-def type_factor(method: MethodResult, *, step: int, text: str) -> Edit:
+def _selected_at(method: MethodResult, step: int) -> list[Any]:
+    """Return a step's typed factor and the options of its average."""
+    rule = (by_step(x, method.plan.spec.get(x), method.data.grid)[step] for x in AVERAGE_OPTIONS)
+    return [_editable_factors(method).get(step), *rule]
+
+
+@operation
+def type_factor(method: MethodResult, *, step: str, text: str) -> Edit:
     """Use a typed factor at a step; with no text, go back to the estimate."""
-    typed, where = _editable_factors(method), _at(method.data.grid.step_labels(), step, "step")
-    factor = _number(text, "1.25") if text.strip() else None
-    label = f"Cleared factor {where}" if factor is None else f"Typed {factor} at {where}"
+    typed, k = _editable_factors(method), _position(method.data.grid.step_labels(), step, "step")
+    factor = _factor(text, "1.25") if text.strip() else None
+    label = f"Cleared factor {step}" if factor is None else f"Typed {factor} at {step}"
     # A held factor that is typed over is the user's own.
-    because = {f"Factor {where}": ""} if method.reasons.get(f"Factor {where}") == HELD else None
-    return _method_edit(
-        method, label, because, factors=by_age({**typed, step: factor}, method.data.grid) or None
-    )
+    because = {f"Factor {step}": ""} if method.reasons.get(f"Factor {step}") == HELD else None
+    factors = by_age({**typed, k: factor}, method.data.grid) or None
+    return _method_edit(method, label, because, _selected_at(method, k), factors=factors)
 
 
+@operation
 def choose_tail(method: MethodResult, *, text: str) -> Edit:
     """Use a curve or a typed factor as the tail; with no text, have none."""
+    keys: dict[str, Any]
     if not text.strip():
-        return _method_edit(method, "Removed the tail", **dict.fromkeys(method.plan.tail_keys))
-    if text in CURVES:
-        label = f"Chose the {text.replace('_', ' ')} tail"
-        return _method_edit(method, label, tail=text, tail_decay=None)
-    factor = _number(text, "1.02")
-    return _method_edit(
-        method, f"Typed a tail of {factor}", tail=factor, tail_from=None, tail_to=None
-    )
+        label, keys = "Removed the tail", dict.fromkeys(method.plan.tail_keys)
+    elif text in CURVES:
+        label, keys = f"Chose the {text.replace('_', ' ')} tail", {"tail": text, "tail_decay": None}
+    else:
+        keys = {"tail": _factor(text, "1.05, for a tail of 5%"), "tail_from": None, "tail_to": None}
+        label = f"Typed a tail of {keys['tail']}"
+    return _method_edit(method, label, {"Tail": ""}, _values_under(method, "Tail"), **keys)
 
 
-def fit_tail_from(method: MethodResult, *, step: int | None) -> Edit:
+@operation
+def fit_tail_from(method: MethodResult, *, step: str | None) -> Edit:
     """Fit the tail's curve to the factors from a step on; with None, to its usual ones."""
-    if step is None:
-        return _method_edit(method, "Fitted the tail to its usual factors", tail_from=None)
-    age = _at(method.data.grid.ages, step, "step")
-    return _method_edit(method, f"Fitted the tail from age {show(age)}", tail_from=label_json(age))
+    grid, was = method.data.grid, _values_under(method, "Tail")
+    age = step and label_json(grid.ages[_position(grid.step_labels(), step, "step")])
+    label = f"Fitted the tail from {step or 'its usual step'}"
+    return _method_edit(method, label, None, was, tail_from=age)
 
 
 def priors_of(method: MethodResult) -> list[float | None] | None:
@@ -292,168 +347,199 @@ def priors_of(method: MethodResult) -> list[float | None] | None:
         return None
 
 
-def type_prior(method: MethodResult, *, row: int | None, text: str) -> Edit:
+@operation
+def type_prior(method: MethodResult, *, origin: str | None, text: str) -> Edit:
     """Give one origin's a priori loss ratio, or with None that of all; no text estimates it."""
     origins, priors = method.data.grid.origins, priors_of(method)
     if priors is None:
         raise DataError(f"{method.name} has no prior that can be typed here. Use the file.")
-    if row is None and not text.strip():
-        return _method_edit(method, "Cleared the prior", prior=None)
+    if origin is None and not text.strip():
+        return _method_edit(method, "Cleared the prior", was=priors, prior=None)
     prior = _number(text, "0.75 or 75%")
-    if row is None:
-        return _method_edit(method, f"Set the prior to {prior}", prior=prior)
-    if _at(priors, row, "origin") is None:
+    if origin is None:
+        return _method_edit(method, f"Set the prior to {prior}", was=priors, prior=prior)
+    if (was := priors[_position(origins, origin, "origin")]) is None:
         raise DataError("The prior is now estimated. Type one for all origins first.")
-    priors[row] = prior
-    by_origin = {show(origin): x for origin, x in zip(origins, priors, strict=True)}
-    label = f"Set the prior of {show(origins[row])} to {prior}"
-    return _method_edit(method, label, prior=prior if len(set(priors)) == 1 else by_origin)
+    by_origin = dict(zip(map(show, origins), priors, strict=True)) | {origin: prior}
+    label, alike = f"Set the prior of {origin} to {prior}", len(set(by_origin.values())) == 1
+    return _method_edit(method, label, was=was, prior=prior if alike else by_origin)
 
 
+@operation
 def explain_method(method: MethodResult, *, subject: str, text: str) -> Edit:
     """Give the reason for one of a method's judgements, or with no subject for the method."""
     given = method.reasons
     if subject not in given:
         raise DataError(f"{method.name} no longer has this judgement, so it needs no reason.")
-    why = join_reasons(given | {subject: _reason(text)})
-    return Edit(f"Gave a reason in {method.name}", {(*method.plan.key, "why"): why}, False)
+    changes = {(*method.plan.key, "why"): join_reasons(given | {subject: _reason(text)})}
+    was = given[subject], _values_under(method, subject)
+    return Edit(f"Gave a reason in {method.name}", changes, False, was)
 
 
 # The selection's entries
 
 
-def weigh_origin(booking: Booking, *, row: int, name: str, text: str) -> Edit:
-    """Give a method a weight in one origin. The others share the rest as they did before."""
-    origin = _at(booking.data.grid.origins, row, "origin")
-    weights = _rebalanced(booking, booking.plan.select[booking.decided_by[row]], name, text)
-    label = f"Gave {name} {percent(weights.get(name, 0))} of {show(origin)}"
-    return _decide(booking, row, label, weights=weights, ultimate=None)
+def entries_of(booking: Booking) -> dict[str, Entry]:
+    """Return the selection's entries, in order, by names that do not depend on their positions."""
+    entries: dict[str, Entry] = {}
+    for entry in booking.plan.select:
+        name = "all origins" if entry.latest is None else f"the latest {entry.latest}"
+        if entry.origins is not None:
+            name = ", ".join(map(str, entry.origins))
+        name += "" if entry.ultimate is None else " (typed)"
+        while name in entries:
+            name += " again"
+        entries[name] = entry
+    return entries
 
 
-def weigh_entry(booking: Booking, *, entry: int, name: str, text: str) -> Edit:
+def _deciding(booking: Booking, origin: str) -> tuple[Entry, bool, Any]:
+    """Return an origin's entry, whether it names that origin alone, and the origin as in a file."""
+    grid = booking.data.grid
+    row = _position(grid.origins, origin, "origin")
+    entry = booking.plan.select[booking.decided_by[row]]
+    own = entry.origins is not None and rows_of(entry, grid) == [row]
+    return entry, own, label_json(grid.origins[row])
+
+
+def _new_entry(booking: Booking, **keys: Any) -> dict[Key, Any]:
+    return {(*booking.plan.key, "select", len(booking.plan.select)): keys}
+
+
+@operation
+def weigh_origin(
+    booking: Booking, *, origin: str, name: str, text: str, held: dict[str, str]
+) -> Edit:
+    """Give a method a weight in one origin, beside those just typed there, which are ``held``."""
+    entry, own, written = _deciding(booking, origin)
+    weights = _rebalanced(booking, entry, name, text, held)
+    changes = {(*entry.key, "weights"): weights}
+    if not own and weights != entry.weights:
+        changes = _new_entry(booking, origins=[written], weights=weights)
+    label = f"Gave {name} {percent(weights.get(name, 0))} of {origin}"
+    return Edit(label, changes, was=entry.weights)
+
+
+@operation
+def weigh_entry(
+    booking: Booking, *, entry: str, name: str, text: str, held: dict[str, str]
+) -> Edit:
     """Give a method a weight in all the origins of an entry."""
-    own = _at(booking.plan.select, entry, "selection")
-    weights = _rebalanced(booking, own, name, text)
-    label = f"Gave {name} {percent(weights.get(name, 0))} of {scope(own)}"
-    return Edit(label, {(*own.key, "weights"): weights, (*own.key, "ultimate"): None})
+    own = named(entries_of(booking), entry, "selection for")
+    weights = _rebalanced(booking, own, name, text, held)
+    label = f"Gave {name} {percent(weights.get(name, 0))} of {entry}"
+    return Edit(label, {(*own.key, "weights"): weights}, was=own.weights)
 
 
-def type_ultimate(booking: Booking, *, row: int, text: str) -> Edit:
-    """Book a typed ultimate for an origin; with no text, go back to the weights."""
-    origin, position = _at(booking.data.grid.origins, row, "origin"), int(booking.decided_by[row])
+@operation
+def type_ultimate(booking: Booking, *, origin: str, text: str) -> Edit:
+    """Book a typed ultimate for an origin; with no text, go back to the weights.
+
+    It is an entry of its own, so the weights that it overrules keep their place and their reason.
+    """
+    entry, _, written = _deciding(booking, origin)
+    was = entry.weights, entry.ultimate
     if text.strip():
         ultimate = _number(text, "12,500", thousands=True)
-        label = f"Typed an ultimate of {ultimate:,} for {show(origin)}"
-        return _decide(booking, row, label, weights=None, ultimate=ultimate)
-    if booking.plan.select[position].ultimate is None:
+        changes = {(*entry.key, "ultimate"): ultimate}
+        if entry.ultimate is None:
+            changes = _new_entry(booking, origins=[written], ultimate=ultimate)
+        return Edit(f"Typed an ultimate of {ultimate:,} for {origin}", changes, was=was)
+    if entry.ultimate is None:
         raise DataError("This ultimate comes from the weights. Change those, or type an amount.")
-    return remove_entry(booking, entry=position)
+    label = f"Cleared the ultimate of {origin}"
+    return Edit(label, {entry.key: None}, was=was, notice=_reasons_gone([entry.why]))
 
 
-def remove_entry(booking: Booking, *, entry: int) -> Edit:
+@operation
+def remove_entry(booking: Booking, *, entry: str) -> Edit:
     """Withdraw an entry, so that the earlier ones decide its origins."""
-    own = _at(booking.plan.select, entry, "selection")
+    own = named(entries_of(booking), entry, "selection for")
     if len(booking.plan.select) == 1:
         raise DataError("This is the only selection. Change its weights instead.")
-    return Edit(f"Removed the selection for {scope(own)}", {own.key: None})
+    was = own.weights, own.ultimate, own.why
+    return Edit(f"Removed the selection for {entry}", {own.key: None}, was=was)
 
 
-def explain_entry(booking: Booking, *, entry: int, text: str) -> Edit:
+@operation
+def explain_entry(booking: Booking, *, entry: str, text: str) -> Edit:
     """Give the reason for an entry."""
-    own = _at(booking.plan.select, entry, "selection")
-    return Edit(
-        f"Gave a reason for {scope(own)}", {(*own.key, "why"): _reason(text) or None}, False
-    )
-
-
-def scope(entry: Entry) -> str:
-    """Name the origins of an entry."""
-    if entry.origins is not None:
-        return ", ".join(map(str, entry.origins))
-    return "all origins" if entry.latest is None else f"the latest {entry.latest}"
+    own = named(entries_of(booking), entry, "selection for")
+    changes = {(*own.key, "why"): _reason(text) or None}
+    return Edit(f"Gave a reason for {entry}", changes, False, (own.weights, own.ultimate, own.why))
 
 
 def _weight(text: str) -> float:
-    weight = _number(text, "50% or 0.5") if text.strip() else 0
-    if weight > 1 and "%" not in text:
+    """Read a percentage, which may go without its sign where it cannot be taken for a share."""
+    weight = _number(text, "50%") if text.strip() else 0
+    if "%" not in text:
+        if 0 < weight <= 1:
+            raise DataError(f"Is this {percent(weight)} or {weight}%? Type it with its % sign.")
         weight /= 100
     if not 0 <= weight <= 1:
         raise DataError(f"A weight is from 0% to 100%, and this is {percent(weight)}.")
     return weight
 
 
-def _rebalanced(booking: Booking, entry: Entry, name: str, text: str) -> dict[str, float]:
-    weight, names = _weight(text), booking.booked.workings.methods
-    named(booking.methods, name, "method")
-    others = {x: w for x, w in (entry.weights or {}).items() if x != name and w}
-    if not others and weight < 1:
-        others = {x: 1 for x in names if x != name}
-        if len(others) != 1:
-            raise DataError(
-                f"No other method has weight here to take the remaining {percent(1 - weight)}. "
-                + ("Type that under the method that should have it." if others else "Add a method.")
-            )
-    rest = (1 - weight) / (sum(others.values()) or 1)
-    weights = {x: w * rest for x, w in others.items()} | {name: weight}
+def _rebalanced(
+    booking: Booking, entry: Entry, name: str, text: str, held: dict[str, str]
+) -> dict[str, float]:
+    """Return weights in which the methods that were not typed share the rest as they did before."""
+    if entry.weights is None:
+        raise DataError("A typed ultimate overrules the weights here. Clear it first.")
+    typed = {
+        named(booking.methods, x, "method").name: _weight(str(own))
+        for x, own in (held | {name: text}).items()
+    }
+    rest = round(1 - sum(typed.values()), _DECIMALS)
+    free = [x for x in booking.booked.workings.methods if x not in typed]
+    if held and (rest < 0 or (rest and not free)):
+        return _rebalanced(booking, entry, name, text, {})
+    others = {x: entry.weights[x] for x in free if entry.weights.get(x)}
+    if rest and not others and len(free) != 1:
+        raise DataError(
+            f"No other method has weight here to take the remaining {percent(rest)}. "
+            + ("Go on typing across the row." if free else "Add a method.")
+        )
+    others = others or dict.fromkeys(free, 1)
+    weights = {x: rest * w / sum(others.values()) for x, w in others.items()} | typed
     rounded = {x: _tidy(round(weights.get(x, 0), _DECIMALS)) for x in booking.methods}
     return {x: w for x, w in rounded.items() if w}
 
 
-def _decide(booking: Booking, row: int, label: str, **keys: Any) -> Edit:
-    """Change the entry that is an origin's own, or else add one for it."""
-    plan, grid = booking.plan, booking.data.grid
-    entry = plan.select[booking.decided_by[row]]
-    if keys == {"weights": entry.weights, "ultimate": entry.ultimate}:
-        return Edit(label, {})
-    if entry.origins is not None and rows_of(entry, grid) == [row]:
-        return Edit(label, {(*entry.key, key): value for key, value in keys.items()})
-    new = {"origins": [label_json(grid.origins[row])]}
-    new |= {key: value for key, value in keys.items() if value is not None}
-    return Edit(label, {(*plan.key, "select", len(plan.select)): new})
-
-
 # From a request to the new text
 
-_OPERATIONS: tuple[Any, ...] = (
-    exclude_link,
-    exclude_origin,
-    exclude_diagonal,
-    select_average,
-    type_factor,
-    choose_tail,
-    fit_tail_from,
-    type_prior,
-    explain_method,
-    weigh_origin,
-    weigh_entry,
-    type_ultimate,
-    remove_entry,
-    explain_entry,
-)
 
+def edit_of(result: ReviewResult, request: Mapping[str, Any]) -> Edit:
+    """Return the edit that a request makes of a review.
 
-def apply_request(text: str, booking: Booking, request: Mapping[str, Any]) -> tuple[str, Edit]:
-    """Return a review's text after a request on one of its segments, and the edit that was made.
-
-    A request is such as ``{"op": "choose_tail", "method": "paid_cl", "text": "1.02"}``.
+    A request is such as ``{"op": "choose_tail", "segment": "motor", "method": "cl", "text": "1.02"}``.
     """
-    given, plan = dict(request), booking.plan
-    name = given.pop("op", None)
-    if (operation := next((x for x in _OPERATIONS if x.__name__ == name), None)) is None:
-        raise DataError("There is no such operation. Load the page again.")
+    given = dict(request)
+    function = named(OPERATIONS, str(given.pop("op", None)), "operation")
+    hints = get_type_hints(function)
     wanted = {
-        key: (str,) if key == "method" else get_args(hint) or (hint,)
-        for key, hint in get_type_hints(operation).items()
-        if key not in ("booking", "return")
+        key: get_args(hint) if isinstance(hint, UnionType) else (get_origin(hint) or hint,)
+        for key, hint in hints.items()
+        if key not in ("method", "booking", "result", "return")
     }
+    subject: Any = result
+    if "result" not in hints:
+        subject = booking_of(result, str(given.pop("segment", None)))
+    if "method" in hints:
+        subject = named(subject.methods, str(given.pop("method", None)), "method")
     if given.keys() != wanted.keys() or any(type(given[x]) not in wanted[x] for x in given):
-        raise DataError(f"{name} takes {', '.join(wanted)}, each of its own type.")
-    subject = (
-        named(booking.methods, given.pop("method"), "method") if "method" in given else booking
-    )
-    edit, select = operation(subject, **given), (*plan.key, "select")
-    # A segment of one method may have no [[select]] entry in the file, until one is changed.
-    selects = any(key[: len(select)] == select for key in edit.changes)
-    if selects and "select" not in plan.model_fields_set:
-        text = edited(text, {select: [{"weights": plan.select[0].weights}]})
-    return edited(text, edit.changes) if edit.changes else text, edit
+        raise DataError(f"{request['op']} takes {', '.join(wanted)}, each of its own type.")
+    return function(subject, **given)
+
+
+def text_after(edit: Edit, result: ReviewResult) -> str:
+    """Return a review's text with an edit made."""
+    text = edit.text or result.text
+    for plan in result.plan.segments.values():
+        # A segment of one method may have no [[select]] entry in the file, until one is changed.
+        select = (*plan.key, "select")
+        selects = any(key[: len(select)] == select for key in edit.changes)
+        if selects and "select" not in plan.model_fields_set:
+            text = edited(text, {select: [{"weights": plan.select[0].weights}]})
+    return edited(text, edit.changes)

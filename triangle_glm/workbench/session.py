@@ -13,6 +13,8 @@ from itertools import count
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from triangle_glm._files import write_atomically
 from triangle_glm.errors import DataError, TriangleError, silenced
 from triangle_glm.reporting.review import pack_content
@@ -23,9 +25,14 @@ from triangle_glm.review.reconcile import migration
 from triangle_glm.review.record import Record
 from triangle_glm.review.results import ReviewResult
 from triangle_glm.review.schema import FORMAT_VERSION
-from triangle_glm.workbench.operations import apply_request, booking_of
+from triangle_glm.timeline.periods import show
+from triangle_glm.workbench.operations import edit_of, text_after
 
 MAX_UNDO = 200
+# How many of the latest results are kept, to tell what the user saw when an edit was begun.
+_REMEMBERED = 50
+# A typed entry that multiplies or divides an ultimate by this much may be a slip of the finger.
+_SLIP = 4
 
 
 class HistoryStep(NamedTuple):
@@ -35,8 +42,8 @@ class HistoryStep(NamedTuple):
     text: str
 
 
-class SaveConflict(DataError):
-    """The file on disk is no longer the one that the changes started from."""
+class NeedsConfirming(DataError):
+    """An edit that is made only if it is sent again with ``sure``."""
 
 
 class Session:
@@ -78,6 +85,8 @@ class Session:
         self.conflict: str | None = None
         self.undoable: deque[HistoryStep] = deque(maxlen=MAX_UNDO)
         self.redoable: deque[HistoryStep] = deque()
+        self._accepted: set[str] = set()
+        self._earlier: deque[tuple[str, ReviewResult]] = deque(maxlen=_REMEMBERED)
 
     @property
     def revision(self) -> str:
@@ -91,17 +100,39 @@ class Session:
     def unsaved(self) -> bool:
         return self.result.text != self._base
 
-    def edit(self, segment: str, request: Mapping[str, Any]) -> None:
-        """Make a change, if the review still runs with it."""
-        text, edit = apply_request(self.result.text, booking_of(self.result, segment), request)
-        if text == self.result.text:
-            return
-        result = self._run(text)
-        known = {error.key for error in self.result.errors}
-        if broken := [error for error in result.errors if error.key not in known]:
-            raise DataError(broken[0].cause)
-        self._advance(edit.label, result, edit.moves_figures)
-        self._update_copy()
+    def status(self) -> dict[str, Any]:
+        """Return the state by which a tab tells that it is out of date."""
+        return {
+            "path": str(self.path),
+            "revision": self.revision,
+            "unsaved": self.unsaved,
+            "conflict": self.conflict,
+        }
+
+    def edit(self, request: Mapping[str, Any]) -> str | None:
+        """Make a change, if the review still runs with it, and return anything to tell the user.
+
+        Besides what `edit_of` takes, a request may have an ``id``, by which a repeat does nothing,
+        and the ``revision`` at which it was begun. Both checks on it give way to ``sure``.
+        """
+        given = dict(request)
+        name, seen, sure = (given.pop(key, None) for key in ("id", "revision", "sure"))
+        if name and str(name) in self._accepted:
+            return None
+        edit = edit_of(self.result, given)
+        if (text := text_after(edit, self.result)) != self.result.text:
+            if not sure and seen not in (None, self.revision):
+                self._check_unchanged(given, str(seen), edit.was)
+            result = self._run(text)
+            known = {error.key for error in self.result.errors}
+            if broken := [error for error in result.errors if error.key not in known]:
+                raise DataError(broken[0].cause)
+            if not sure and edit.moves_figures and given.get("text"):
+                _check_size(self.result, result)
+            self._advance(edit.label, result, edit.moves_figures)
+            self._update_copy()
+        self._accepted.add(str(name))
+        return edit.notice if edit.changes else None
 
     def undo(self) -> None:
         self._step_through(self.undoable, self.redoable, "Undid")
@@ -113,7 +144,7 @@ class Session:
         """Replace the file in one step, unless someone else has changed it."""
         self.check_disk()
         if self.conflict is not None:
-            raise SaveConflict(f"Nothing was saved. {self.conflict}")
+            raise DataError(f"Nothing was saved. {self.conflict}")
         if self.unsaved:
             self._write()
 
@@ -124,7 +155,8 @@ class Session:
         locked = any(isinstance(cause, OSError) for cause in causes)
         if (stamps := self._data_stamps()) != self._stamps or locked:
             revision, self._stamps = self.revision, stamps
-            before, self.result = self.result, self._run(self.result.text)
+            before = self.result
+            self._show(self._run(before.text))
             if self.revision != revision:
                 self.last, self.before = "The data changed on disk", before
         self.conflict = None
@@ -141,21 +173,21 @@ class Session:
         except TriangleError as error:
             self.conflict = f"{self.path.name} has changed on disk, and cannot be used. {error}"
 
-    def keep_mine(self) -> Path | None:
-        """Save over a file that has changed, and return where its version was put."""
+    def keep_mine(self) -> str | None:
+        """Save over a file that has changed, and say where its version was put."""
         copy = None
         if self.path.exists():
             copy = self._write_copy(read_text(self.path, syntax.MAX_BYTES), "disk")
         self._write()
-        return copy
+        return _kept_as(copy)
 
-    def take_disk(self) -> Path | None:
-        """Load a file that has changed, and return where the unsaved version was put."""
+    def take_disk(self) -> str | None:
+        """Load a file that has changed, and say where the unsaved version was put."""
         text = read_text(self.path, syntax.MAX_BYTES)
         Review(text, self.path)
         copy = self.keep_unsaved()
         self._load(text)
-        return copy
+        return _kept_as(copy)
 
     def keep_unsaved(self) -> Path | None:
         """Keep the copy of any unsaved changes permanently, and return its path."""
@@ -170,6 +202,17 @@ class Session:
             previous=now.previous, allow_data=self.allow_data, reuse=now, progress=False
         )
         return pack_content(full, page)
+
+    def _check_unchanged(self, request: dict[str, Any], seen: str, now: Any) -> None:
+        """Hold an edit back unless the thing that it names is as it was at an earlier revision."""
+        with suppress(KeyError, DataError):
+            if edit_of(dict(self._earlier)[seen], request).was == now:
+                return
+        raise NeedsConfirming("This has been changed on disk or in another tab since you began.")
+
+    def _show(self, result: ReviewResult) -> None:
+        self._earlier.append((self.revision, self.result))
+        self.result = result
 
     def _release_copy(self) -> Path | None:
         """Stop tracking the copy of the unsaved changes, and return its path if it is unaltered."""
@@ -199,7 +242,7 @@ class Session:
         self.redoable.clear()
         if moves_figures:
             self.last, self.before = label, self.result
-        self.result = result
+        self._show(result)
 
     def _step_through(
         self, source: deque[HistoryStep], target: deque[HistoryStep], verb: str
@@ -209,7 +252,7 @@ class Session:
             label = source.pop().label
             target.append(HistoryStep(label, self.result.text))
             self.last, self.before = f"{verb}: {label}", self.result
-            self.result = result
+            self._show(result)
             self._update_copy()
 
     def _load(self, text: str) -> None:
@@ -222,7 +265,7 @@ class Session:
         if now.plan.format_version < FORMAT_VERSION and not now.errors:
             with suppress(DataError):
                 migrated = self._run(edited(now.text, migration(now.plan, now.reconciled.unread)))
-                self.result = now if migrated.errors else migrated
+                self._show(now if migrated.errors else migrated)
 
     def _write(self) -> None:
         self._migrate()
@@ -246,3 +289,25 @@ class Session:
             with suppress(DataError):
                 stamps[name] = stamp_of(files.path(name))
         return stamps
+
+
+def _kept_as(copy: Path | None) -> str | None:
+    return None if copy is None else f"The other version is kept as {copy.name}."
+
+
+def _check_size(before: ReviewResult, after: ReviewResult) -> None:
+    """Hold back an entry that moves an ultimate as a wrong unit or a digit too many would."""
+    for name, segment in after.segments.items():
+        old, new = before.segments[name].booking, segment.booking
+        if old is None or new is None or old is new:
+            continue
+        was, now = (np.c_[x.figures.ultimate, x.booked.workings.ultimates] for x in (old, new))
+        if was.shape != now.shape:
+            continue
+        far = (was > 0) & ((now > was * _SLIP) | (now < was / _SLIP))
+        for row, column in np.argwhere(far)[-1:]:
+            whose = ["the selected", *(f"{x}'s" for x in new.booked.workings.methods)][column]
+            raise NeedsConfirming(
+                f"This would take {whose} ultimate of {show(new.data.grid.origins[row])} from "
+                f"{was[row, column]:,.0f} to {now[row, column]:,.0f}. Check its digits and its unit."
+            )

@@ -70,11 +70,6 @@ def _caveat(caveat: Caveat, segment: str | None = None) -> View:
 # The frame around every view
 
 
-def status(session: Session) -> View:
-    """Return the state by which a tab tells that it is out of date."""
-    return {"revision": session.revision, "unsaved": session.unsaved, "conflict": session.conflict}
-
-
 def page(session: Session, segment: str | None, view: str, method: str | None) -> View:
     """Return all that one view shows. A segment or method that is gone gives way to the default."""
     result, own = session.result, session.result.segments.get(segment or "")
@@ -87,7 +82,7 @@ def page(session: Session, segment: str | None, view: str, method: str | None) -
     sources = {x.error: x.name for x in result.segments.values()}
     caveats = [(sources.get(error), Caveat(str(error), "error")) for error in result.errors]
     caveats += ranked_warnings(result)
-    shown = status(session) | {
+    shown = session.status() | {
         "title": result.plan.title,
         "file": session.path.name,
         "undo": session.undoable[-1].label if session.undoable else None,
@@ -268,7 +263,7 @@ def _ultimates(booking: Booking, result: ReviewResult, before: ReviewResult | No
         ],
         "entries": [
             {
-                "scope": operations.scope(entry),
+                "scope": scope,
                 "weights": [
                     percent(w) if (w := (entry.weights or {}).get(x)) else "" for x in work.methods
                 ],
@@ -276,7 +271,7 @@ def _ultimates(booking: Booking, result: ReviewResult, before: ReviewResult | No
                 "overruled": position not in booking.decided_by,
                 "why": entry.why,
             }
-            for position, entry in enumerate(booking.plan.select)
+            for position, (scope, entry) in enumerate(operations.entries_of(booking).items())
         ],
     }
 
@@ -340,7 +335,7 @@ def _ratio_rows(method: MethodResult) -> list[View]:
         cells = zip(texts, *(x[row].tolist() for x in columns), strict=True)
         known = [cell if used else None for cell, used in zip(cells, links.used[row], strict=True)]
         label = show(grid.origins[row])
-        rows.append({"at": row, "label": label, "excluded": row in excluded, "cells": known})
+        rows.append({"label": label, "excluded": row in excluded, "cells": known})
     return rows
 
 

@@ -1,30 +1,54 @@
 // Fields, buttons and grids that work by mouse and by keyboard.
 
 import { h } from "./dom.js";
-import { clearProblem, revert } from "./problem.js";
-import { act, link, state } from "./store.js";
+import { clearProblem } from "./problem.js";
+import { drop, isSent, keep, keyOf, link, redraw, state, submit } from "./store.js";
 
-/** Send what has been typed in a field, if it is new. */
-export function commit(field) {
-  if (!field?.typing || field.sent === field.value) return;
-  field.sent = field.value;
-  act("edit", { ...field.described.onentry(), text: field.value }, field);
+// The weights typed one after another in one row, which a further one there leaves as they are.
+let run = { row: null, typed: {} };
+
+function heldBeside({ name, text, ...edit }) {
+  const row = keyOf(edit);
+  if (row !== run.row || name in run.typed) run = { row, typed: {} };
+  const held = { ...run.typed };
+  run.typed[name] = text;
+  return held;
 }
 
-function editable(id, label, value, edit) {
+/** Send what has been typed in a field, unless it has been sent. */
+export function commit(field) {
+  const draft = state.drafts[field.id];
+  if (!draft || draft.error || isSent(draft)) return;
+  const { edit } = draft;
+  submit(edit.held && !edit.id ? { ...edit, held: heldBeside(edit) } : edit, field);
+}
+
+/** A field's id is the key of its draft, so its text can only ever go to the thing it was typed for. */
+function editable(label, value, operation) {
+  const edit = { segment: state.page.segment, ...operation };
+  const id = keyOf(edit);
+  const draft = state.drafts[id];
   return {
     id,
-    value,
+    value: draft?.edit.text ?? value,
     "aria-label": label,
-    onentry: () => edit,
-    oninput: ({ target }) => Object.assign(target, { typing: true, sent: undefined }),
-    onblur: ({ target }) => document.hasFocus() && commit(target),
+    "aria-invalid": Boolean(draft?.error),
+    "data-draft": Boolean(draft),
+    oninput({ target }) {
+      const { revision } = state.drafts[id]?.edit ?? state.page;
+      keep(id, { label, typed: true, edit: { ...edit, revision, text: target.value } });
+      clearProblem();
+      redraw();
+    },
+    // Leaving a field sends it. Back, another window or a redrawing takes it away half typed.
+    onblur: ({ target }) => queueMicrotask(() => target.isConnected && document.hasFocus() && commit(target)),
     onkeydown(event) {
       if (event.key === "Escape") {
-        revert(event.target);
-        clearProblem();
+        drop(id);
+        redraw();
       } else if (event.key === "Enter" && !event.shiftKey) {
         event.preventDefault();
+        if (draft) draft.error = null;
         commit(event.target);
       }
     },
@@ -32,19 +56,20 @@ function editable(id, label, value, edit) {
 }
 
 /** A number that is sent on Enter or on leaving it. `edit` is the operation, less its text. */
-export function field(id, label, value, edit, more = {}) {
+export function field(label, value, edit, more = {}) {
   const onfocus = ({ target }) => target.select();
   const plain = { type: "text", inputmode: "decimal", autocomplete: "off", size: 1, onfocus };
-  return h("input", { ...plain, ...editable(id, label, value, edit), ...more });
+  return h("input", { ...plain, ...editable(label, value, edit), ...more });
 }
 
-export function reasonBox(id, label, value, edit) {
-  return h("textarea", { rows: 1, placeholder: "Why?", ...editable(id, label, value, edit) });
+export function reasonBox(label, value, edit) {
+  return h("textarea", { rows: 1, placeholder: "Why?", ...editable(label, value, edit) });
 }
 
-/** A button that makes an edit. */
+/** A button that makes an edit. The second click of a double click may be on another, so is ignored. */
 export function editButton(attributes, edit, ...children) {
-  const onclick = (event) => act("edit", edit, event.currentTarget);
+  const { segment } = state.page;
+  const onclick = (event) => event.detail < 2 && submit({ segment, ...edit }, event.currentTarget);
   return h("button", { type: "button", onclick, ...attributes }, children);
 }
 
@@ -55,7 +80,7 @@ export function judgementList(method, judgements) {
     const edit = { op: "explain_method", method, subject };
     return h("li", { id: `judgement-${method}-${subject}` },
       h("div", { class: "decision" }, h("b", {}, title), h("span", { title: decision }, decision)),
-      reasonBox(`why-${method}-${subject}`, `Reason for ${title}`, why, edit));
+      reasonBox(`Reason for ${title}`, why, edit));
   };
   return h("ul", { class: "judgements" }, judgements.map(row));
 }
@@ -100,7 +125,7 @@ export function tendGrids() {
 function move(event) {
   const { target, currentTarget: table } = event;
   const [down, across] = MOVES[event.key] ?? [];
-  if (down === undefined || event.altKey || event.shiftKey || (across && target.typing)) return;
+  if (down === undefined || event.altKey || event.shiftKey || (across && target.id in state.drafts)) return;
   event.preventDefault();
   const cell = target.closest("td, th");
   let [row, column] = [cell.parentElement.rowIndex + down, cell.cellIndex + across];

@@ -1,6 +1,6 @@
 // Describing elements, and bringing the page into line with a description.
 //
-// Elements are changed in place, so focus, scrolling and half-typed text outlive an update.
+// Elements are changed in place, so focus and scrolling outlive an update.
 // Strings only ever become text nodes or attribute values: nothing is parsed as HTML.
 
 const SVG = "http://www.w3.org/2000/svg";
@@ -56,7 +56,7 @@ function update(node, { attributes, children }) {
   node.described = attributes;
   patch(node, children);
   if ("checked" in attributes) node.checked = attributes.checked;
-  if ("value" in attributes && !node.typing && node.value !== attributes.value) {
+  if ("value" in attributes && node.value !== attributes.value) {
     node.value = attributes.value;
     if (node === document.activeElement && node.localName === "input") node.select();
   }

@@ -31,7 +31,7 @@ function diagonals({ name: method, diagonals }) {
       "aria-label": `Exclude diagonal ${label}`, "aria-pressed": excluded, class: classes(excluded && "excluded"),
       onmouseenter: on, onfocus: on, onmouseleave: off, onblur: off,
     };
-    return h("td", {}, editButton(attributes, { op: "exclude_diagonal", method, diagonal: at, excluded: !excluded }, label));
+    return h("td", {}, editButton(attributes, { op: "exclude_diagonal", method, diagonal: label, excluded: !excluded }, label));
   };
   return h("div", { class: "diagonals" }, h("span", { class: "quiet" }, "Diagonals"),
     h("div", {}, grid({ "aria-label": "Diagonals" }, h("tbody", {}, h("tr", {}, diagonals.map(chip))))));
@@ -47,7 +47,7 @@ function exhibit(factors) {
       h("tr", {}, h("th", { scope: "row" }, "To ultimate"), factors.to_ultimate.map((text) => h("td", {}, text)))));
 }
 
-function ratioRow({ name: method, steps }, { at: row, label, excluded, cells }) {
+function ratioRow({ name: method, steps }, { label, excluded, cells }) {
   const ratio = ([text, shade, status, diagonal], step) => {
     const out = status === "excluded";
     const remarks = [STRONG[shade], status === "unused" && "outside the selected average"].filter(Boolean);
@@ -55,24 +55,24 @@ function ratioRow({ name: method, steps }, { at: row, label, excluded, cells }) 
       class: `shade${shade} ${status}`, "data-diagonal": diagonal, "aria-pressed": out,
       "aria-label": [`Exclude ${steps[step]} of ${label}`, text, ...remarks].join(", "),
     };
-    return editButton(attributes, { op: "exclude_link", method, row, step, excluded: !out }, text);
+    return editButton(attributes, { op: "exclude_link", method, origin: label, step: steps[step], excluded: !out }, text);
   };
   const whole = { "aria-label": `Exclude origin ${label}`, "aria-pressed": excluded, class: classes(excluded && "excluded") };
   const last = cells.findLastIndex(Boolean);
   return h("tr", {},
-    h("th", { scope: "row" }, editButton(whole, { op: "exclude_origin", method, row, excluded: !excluded }, label)),
+    h("th", { scope: "row" }, editButton(whole, { op: "exclude_origin", method, origin: label, excluded: !excluded }, label)),
     cells.slice(0, last + 1).map((cell, step) => h("td", {}, cell && ratio(cell, step))));
 }
 
 function averageRow({ name: method, steps, takes_averages, takes_factors }, { name, values, chosen }) {
   // A model with no choice of average can still be given the figure.
-  const edit = (step) =>
-    takes_averages ? { op: "select_average", method, name, step } : { op: "type_factor", method, step, text: values[step] };
+  const edit = (step, text) =>
+    takes_averages ? { op: "select_average", method, name, step } : { op: "type_factor", method, step, text };
   const cell = (text, step) => {
     const attributes = {
       "aria-label": `Select ${name} at ${steps[step]}, ${text}`, "aria-pressed": chosen[step], disabled: !takes_factors,
     };
-    return h("td", {}, text && editButton(attributes, edit(step), text));
+    return h("td", {}, text && editButton(attributes, edit(steps[step], text), text));
   };
   const everywhere = { "aria-label": `Select ${name} at every step`, title: "Select at every step", disabled: !takes_averages };
   return h("tr", { class: classes(name.startsWith("volume") && "group") },
@@ -82,12 +82,12 @@ function averageRow({ name: method, steps, takes_averages, takes_factors }, { na
 
 function selectedRow({ name: method, steps, selected, typed, takes_factors, tail }) {
   const factor = (label, step) =>
-    field(`factor-${step}`, `Factor ${label}${typed[step] ? ", typed" : ""}`, selected[step],
-      { op: "type_factor", method, step }, { class: classes(typed[step] && "typed"), disabled: !takes_factors });
+    field(`Factor ${label}${typed[step] ? ", typed" : ""}`, selected[step],
+      { op: "type_factor", method, step: label }, { class: classes(typed[step] && "typed"), disabled: !takes_factors });
   const typedTail = tail?.given && !tail.choice;
   return h("tr", { class: "selected" }, h("th", { scope: "row" }, "Selected"),
     steps.map((label, step) => h("td", {}, factor(label, step))),
-    h("td", {}, field("factor-tail", "Tail factor", selected.at(-1), { op: "choose_tail", method },
+    h("td", {}, field("Tail factor", selected.at(-1), { op: "choose_tail", method },
       { class: classes(typedTail && "typed"), disabled: !tail })));
 }
 

@@ -4,13 +4,19 @@ import { commit } from "./controls.js";
 import { classes, h } from "./dom.js";
 import { later } from "./later.js";
 import { plural, remark } from "./parts.js";
-import { act, link, notify, request, settled, state } from "./store.js";
+import { clearProblem } from "./problem.js";
+import { act, drop, isSent, link, notify, request, settled, state, submit } from "./store.js";
 
 const button = (label, onclick, attributes = {}) => h("button", { type: "button", onclick, ...attributes }, label);
+const banner = (id, style, ...children) => h("div", { id, class: `banner ${style}` }, children);
 
-export function save() {
+/** Save, unless that would leave out something that has been typed. */
+export async function save() {
   commit(document.activeElement);
-  return act("save");
+  await settled();
+  const [left] = Object.values(state.drafts);
+  if (!left) return act("save");
+  notify({ text: `Nothing was saved, since “${left.label}” is not entered. Enter it or discard it first.` });
 }
 
 async function download(suffix) {
@@ -26,14 +32,26 @@ async function download(suffix) {
   notify({ text: `${name} is among your downloads.${unsaved ? " It includes your unsaved changes." : ""}` });
 }
 
-export function bar({ title, file, unsaved, undo, redo }) {
+/** Say why the file does not hold all that the page shows, if it does not. */
+function notSaved({ file, unsaved, conflict }) {
+  const drafts = Object.keys(state.drafts).length;
+  if (state.offline) return "The workbench does not answer";
+  if (state.pending) return "Working…";
+  if (drafts) return `${plural(drafts, "change")} not entered yet`;
+  if (conflict) return `${file} differs on disk`;
+  return unsaved && `${file} has unsaved changes`;
+}
+
+export function bar(page) {
+  const { title, file, undo, redo } = page;
+  const unsaved = notSaved(page);
   // Unlike a disabled button, one that is only marked so keeps the keyboard's focus.
   const history = (label, action, step, keys) =>
     button(label, () => step && act(action), { "aria-disabled": !step, title: step ? `${step} (${keys})` : null });
   return h("header", {},
     h("h1", {}, title),
     h("span", { id: "saved", class: classes("file", unsaved && "unsaved"), role: "status" },
-      unsaved ? `● ${file} has unsaved changes` : `✓ ${file} is saved`),
+      unsaved ? `● ${unsaved}` : `✓ ${file} is saved`),
     history("Undo", "undo", undo, "Ctrl+Z"),
     history("Redo", "redo", redo, "Ctrl+Shift+Z"),
     button("Save", save, { class: classes(unsaved && "primary"), title: "Ctrl+S" }),
@@ -44,7 +62,6 @@ export function bar({ title, file, unsaved, undo, redo }) {
 
 export function messages({ conflict }) {
   const { notice, offline } = state;
-  const banner = (id, style, ...children) => h("div", { id, class: `banner ${style}` }, children);
   return h("div", { class: "messages", role: "alert" },
     offline && banner("offline", "is-bad", h("p", {},
       "The workbench does not answer. If it was stopped, its terminal says where any unsaved changes are kept.")),
@@ -52,9 +69,25 @@ export function messages({ conflict }) {
       h("p", {}, h("b", {}, conflict), " Whichever you choose, the other version is kept as a copy beside it."),
       button("Save mine", () => act("keep_mine")),
       button("Load the one on disk", () => act("take_disk"))),
-    notice && banner("notice", "", h("p", {}, notice.text),
-      notice.retry && button("Do it now", notice.retry),
-      button("Dismiss", () => notify(null))));
+    Object.entries(state.drafts).map(draftBanner),
+    notice && banner("notice", "", h("p", {}, notice.text), button("Dismiss", () => notify(null))));
+}
+
+/** Show what was typed or clicked and is not in the review, unless it is being typed or sent. */
+function draftBanner([key, draft]) {
+  const { label, link: href, edit, error, confirm } = draft;
+  const inHand = href === link({}) && (!edit || key === document.activeElement.id);
+  if (isSent(draft) || (inHand && !confirm && !state.offline)) return null;
+  const discard = () => {
+    drop(key);
+    clearProblem();
+    notify(null);
+  };
+  const place = [edit?.segment, edit?.method, label].filter(Boolean).join(" · ");
+  return banner(`draft-${key}`, "draft is-caution",
+    h("p", {}, h("b", {}, "Not entered: "), h("a", { href }, place), edit?.text && ` “${edit.text}”`, ". ", error),
+    edit && (confirm || !error) && button(confirm ? "Enter it anyway" : "Enter it", () => submit({ ...edit, sure: confirm })),
+    button("Discard", discard));
 }
 
 export function segmentList({ segments, segment }) {

@@ -41,6 +41,7 @@ function draw() {
   const skip = () => document.querySelector(".view").focus();
   // The view is drawn first, so that its slow figures are asked for first.
   const view = h("div", { class: "view", id: `view-${page.segment}-${state.place.view}`, tabindex: -1 }, content(page));
+  const { id: focused, selectionStart, selectionEnd } = document.activeElement;
   patch(app, [
     h("button", { type: "button", class: "skip", onclick: skip }, "Skip to the view"),
     bar(page),
@@ -48,6 +49,12 @@ function draw() {
     h("main", {}, headline(page), page.about && tabs(page), view),
     messages(page),
   ]);
+  // A field that has moved, as when a selection above it goes, is a new element.
+  const moved = document.getElementById(focused);
+  if (moved && document.activeElement === document.body) {
+    moved.focus();
+    moved.setSelectionRange?.(selectionStart, selectionEnd);
+  }
   app.dataset.pending = state.pending;
   tendGrids();
 }
@@ -57,7 +64,7 @@ function shortcut(event) {
   if (!(event.ctrlKey || event.metaKey) || event.altKey) return;
   const key = event.key.toLowerCase();
   // While something is being typed, undo belongs to the field.
-  const history = (key === "z" || key === "y") && !event.target.typing;
+  const history = (key === "z" || key === "y") && !(event.target.id in state.drafts);
   if (key !== "s" && !history) return;
   event.preventDefault();
   if (key === "s") save();

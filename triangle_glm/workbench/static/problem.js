@@ -7,34 +7,16 @@ let owner = null;
 export function showProblem(field, text) {
   if (owner !== field) clearProblem();
   owner = field;
-  field.setAttribute("aria-invalid", "true");
   field.setAttribute("aria-describedby", box.id);
   box.textContent = `Nothing was changed. ${text}`;
   box.hidden = false;
   place();
 }
 
-/** Hide the message, and put back the figure that stands in the review. */
 export function clearProblem() {
-  if (!owner) return;
-  owner.removeAttribute("aria-invalid");
-  owner.removeAttribute("aria-describedby");
-  if (owner.typing && owner !== document.activeElement) revert(owner);
+  owner?.removeAttribute("aria-describedby");
   owner = null;
   box.hidden = true;
-}
-
-/** Hide and return a message whose field has left the page. */
-export function strandedProblem() {
-  if (!owner || owner.isConnected) return null;
-  clearProblem();
-  return box.textContent;
-}
-
-export function revert(field) {
-  field.typing = false;
-  field.sent = undefined;
-  field.value = field.described.value;
 }
 
 function place() {

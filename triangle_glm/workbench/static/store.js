@@ -1,6 +1,6 @@
-// The server's latest response, and the requests that change it.
+// The server's latest response, the entries that it has not yet accepted, and the requests between.
 
-import { clearProblem, showProblem, strandedProblem } from "./problem.js";
+import { clearProblem, showProblem } from "./problem.js";
 
 const token = new URLSearchParams(location.search).get("token") ?? "";
 const POLL_MS = 2000;
@@ -8,15 +8,16 @@ const POLL_MS = 2000;
 export const state = {
   page: null, // The server's answer for `place`.
   place: {}, // The segment, view and method that `page` shows.
-  notice: null, // {text, retry?}
+  drafts: {}, // By key, what is typed or clicked but not accepted: {label, link, edit?, error?, confirm?}.
+  notice: null, // {text}
   offline: false,
   pending: 0,
 };
 
 let listener = () => {};
 let queue = Promise.resolve();
-// Counts changes made elsewhere. A click from before one may mean something else after it.
-let foreign = 0;
+// The requests on their way.
+const waiting = new Set();
 
 export const onChange = (callback) => (listener = callback);
 export const redraw = () => listener();
@@ -53,28 +54,48 @@ export function link(changes) {
   return `#${new URLSearchParams(place)}`;
 }
 
-async function read(path, place) {
-  const response = await request(path, place);
-  const answer = await response.json();
-  if (response.status === 403) throw new Error(answer.error);
-  if (!response.ok) notify({ text: answer.error });
-  return response.ok ? answer : null;
+// ---- Drafts, which the tab stores, so that they outlive Back, a reload and the server.
+
+const storeDrafts = () => sessionStorage.setItem(state.page.path, JSON.stringify(state.drafts));
+
+/** Name the thing that an edit is of, whatever it would set it to. */
+export const keyOf = ({ id, revision, sure, text, held, ...thing }) => JSON.stringify(thing);
+
+export function keep(key, draft) {
+  state.drafts[key] = { link: link({}), ...draft };
+  storeDrafts();
 }
 
-function changedElsewhere(retry) {
-  foreign += 1;
-  const text = "The review was changed on disk or in another tab, and this page now shows that.";
-  state.notice = { text: retry ? `${text} Your last action was not carried out.` : text, retry };
+export function drop(key) {
+  delete state.drafts[key];
+  storeDrafts();
+}
+
+export const isSent = (draft) => waiting.has(draft.edit);
+
+// ---- Reading
+
+async function ask(path, place, body) {
+  const response = await request(path, place, body);
+  const answer = await response.json();
+  if (response.status === 403) throw new Error(answer.error);
+  return answer;
+}
+
+function take(page, place) {
+  if (!state.page) state.drafts = JSON.parse(sessionStorage.getItem(page.path) ?? "{}");
+  else if ((page.began ?? page.revision) !== state.page.revision) {
+    state.notice = { text: "The review was changed on disk or in another tab, and this page now shows that." };
+  }
+  if (page.notice) state.notice = { text: page.notice };
+  Object.assign(state, { page, place, offline: false });
 }
 
 async function show(place) {
-  const page = await read("page", place);
-  if (!page) return;
-  if (state.page && page.revision !== state.page.revision) changedElsewhere();
-  Object.assign(state, { page, place, offline: false });
+  const page = await ask("page", place);
+  if (page.error) state.notice = { text: page.error };
+  else take(page, place);
   redraw();
-  const text = strandedProblem();
-  if (text) notify({ text });
 }
 
 export function navigate() {
@@ -83,46 +104,75 @@ export function navigate() {
   return inTurn(() => show(place));
 }
 
-/** Ask for a change, and resolve to whether it was made. A refusal is shown at `field`. */
-export function act(action, edit = undefined, field = null) {
-  const seen = foreign;
-  const { segment } = state.place;
-  state.pending += 1;
+async function look() {
+  const status = await ask("status");
+  const differs = (key) => status[key] !== state.page?.[key];
+  if (state.offline || Object.keys(status).some(differs)) await show(state.place);
+}
+
+/** Notice changes on disk and in other tabs. */
+export function watch() {
+  const poll = () => inTurn(() => document.hidden || look());
+  const again = () => setTimeout(() => poll().then(again), POLL_MS);
+  document.addEventListener("visibilitychange", poll);
+  again();
+}
+
+// ---- Changing
+
+/** Send a request in its turn, and resolve to what `answered` makes of the answer. */
+function post(action, body, answered) {
+  waiting.add(body);
+  state.pending = waiting.size;
+  state.notice = null;
   clearProblem();
+  redraw();
   return inTurn(async () => {
     try {
-      const revision = seen === foreign ? state.page.revision : null;
-      const place = edit ? { ...state.place, segment } : state.place;
-      const response = await request(action, place, { revision, edit });
-      const answer = await response.json();
-      if (answer.error) {
-        if (field?.isConnected) showProblem(field, answer.error);
-        else state.notice = { text: `Nothing was changed. ${answer.error}` };
-        return false;
+      const answer = await ask(action, state.place, body);
+      if (answer.error) await look();
+      else {
+        take(answer, state.place);
+        // What this tab has begun is not out of date for a change of its own.
+        for (const begun of [...waiting, ...Object.values(state.drafts).map(({ edit }) => edit)]) {
+          if (begun?.revision === answer.began) begun.revision = answer.revision;
+        }
       }
-      Object.assign(state, { page: answer, place, offline: false });
-      state.notice = answer.copy ? { text: `The other version is kept as ${answer.copy}.` } : null;
-      if (answer.stale) changedElsewhere(() => act(action, edit, field));
-      // A refused entry stays in its field; an accepted one gives way to the server's figure.
-      if (response.ok && field && field.sent === field.value) field.typing = false;
-      return response.ok;
+      answered(answer);
+      return !answer.error;
     } finally {
-      state.pending -= 1;
+      waiting.delete(body);
+      state.pending = waiting.size;
+      storeDrafts();
       redraw();
     }
   });
 }
 
-/** Notice changes on disk and in other tabs. */
-export function watch() {
-  const look = () =>
-    inTurn(async () => {
-      if (document.hidden) return;
-      const status = await read("status");
-      const differs = (key) => status[key] !== state.page?.[key];
-      if (status && (state.offline || Object.keys(status).some(differs))) await show(state.place);
-    });
-  const again = () => setTimeout(() => look().then(again), POLL_MS);
-  document.addEventListener("visibilitychange", look);
-  again();
+/** Undo, save or the like, and resolve to whether it was done. */
+export function act(action) {
+  return post(action, { revision: state.page.revision }, ({ error }) => error && notify({ text: error }));
+}
+
+/**
+ * Ask for an edit, and resolve to whether it was made. A refusal is shown at `control`.
+ * The edit names its segment and all else by label. It stays a draft until it is answered, and a
+ * typed one until it is accepted. Its id makes it safe to send again.
+ */
+export function submit(asked, control = null) {
+  const edit = { id: crypto.randomUUID(), revision: state.page.revision, ...asked };
+  const key = keyOf(edit);
+  const label = control?.ariaLabel ?? control?.textContent ?? "A change";
+  keep(key, { label, ...state.drafts[key], edit, error: null, confirm: false });
+  return post("edit", edit, ({ error, confirm }) => {
+    const draft = state.drafts[key];
+    // More has been typed meanwhile.
+    if (draft?.edit !== edit) return;
+    if (error && (draft.typed || confirm)) Object.assign(draft, { error, confirm });
+    else drop(key);
+    if (!error) Object.keys(edit.held ?? {}).forEach((name) => drop(keyOf({ ...edit, name })));
+    else if (confirm) return;
+    else if (control?.isConnected) showProblem(control, error);
+    else if (!draft.typed) state.notice = { text: `Nothing was changed. ${error}` };
+  });
 }

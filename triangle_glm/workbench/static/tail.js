@@ -3,7 +3,7 @@
 import { chart, extent, labelAxis, legend, line, markers } from "./chart.js";
 import { card, editButton } from "./controls.js";
 import { h } from "./dom.js";
-import { act } from "./store.js";
+import { state, submit } from "./store.js";
 
 const SIZE = { width: 310, height: 170 };
 // Excesses over 1 below this power of ten change no figure that is shown.
@@ -18,7 +18,7 @@ export function tailCard({ name: method, tail, steps, selected }) {
   return card("Tail", {},
     h("div", { class: "options", role: "group", "aria-label": "Tail" },
       option("", "None", "1.0000", !tail.given),
-      h("button", { ...own, onclick: () => document.getElementById("factor-tail").focus() },
+      h("button", { ...own, onclick: () => document.querySelector("[aria-label='Tail factor']").focus() },
         "Your own", h("span", {}, own["aria-pressed"] ? selected.at(-1) : "type…")),
       tail.curves.map(({ name, factor }) => option(name, words(name), factor || "no fit", name === tail.choice))),
     plot(tail),
@@ -26,10 +26,10 @@ export function tailCard({ name: method, tail, steps, selected }) {
 }
 
 function start(method, tail, steps) {
-  const onchange = ({ target }) =>
-    act("edit", { op: "fit_tail_from", method, step: target.selectedIndex ? target.selectedIndex - 1 : null }, target);
+  const edit = { op: "fit_tail_from", segment: state.page.segment, method };
+  const onchange = ({ target }) => submit({ ...edit, step: target.selectedIndex ? target.value : null }, target);
   return h("label", { class: "inline" }, "Fit the curve from",
-    h("select", { onchange, value: steps[tail.start] ?? "the default" },
+    h("select", { onchange, "aria-label": "Fit the curve from", value: steps[tail.start] ?? "the default" },
       ["the default", ...steps].map((label) => h("option", {}, label))));
 }
 

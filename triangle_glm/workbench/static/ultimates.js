@@ -29,11 +29,11 @@ function table(view) {
   const { origins, methods } = view;
   const results = Object.keys(RESULTS).filter((key) => key === "effect" || view[key].some(Boolean));
   const weight = ({ name, weights }, row) =>
-    field(`weight-${name}-${row}`, `Weight of ${name} in ${origins[row]}`, weights[row], { op: "weigh_origin", row, name },
+    field(`Weight of ${name} in ${origins[row]}`, weights[row], { op: "weigh_origin", origin: origins[row], name, held: {} },
       { class: "weight", placeholder: "–" });
   const selected = (row) =>
-    field(`ultimate-${row}`, `Ultimate of ${origins[row]}${view.typed[row] ? ", typed" : ""}`, view.ultimate[row],
-      { op: "type_ultimate", row }, { class: classes("amount", view.typed[row] && "typed"), size: Math.max(view.ultimate[row].length - 2, 4) });
+    field(`Ultimate of ${origins[row]}${view.typed[row] ? ", typed" : ""}`, view.ultimate[row],
+      { op: "type_ultimate", origin: origins[row] }, { class: classes("amount", view.typed[row] && "typed"), size: Math.max(view.ultimate[row].length - 2, 4) });
   const tableRow = (label, row) => {
     const total = row === origins.length;
     return h("tr", {}, h("th", { scope: "row" }, label),
@@ -79,17 +79,17 @@ function plotCard({ origins, methods, plot, previous_plot }) {
 }
 
 function entriesCard({ entries, methods }) {
-  const item = ({ scope, weights, ultimate, overruled, why }, entry) => {
+  const item = ({ scope, weights, ultimate, overruled, why }, position) => {
     const weight = ({ name }, k) =>
-      h("label", {}, name, field(`entry-${entry}-${name}`, `Weight of ${name} in selection ${entry + 1}, ${scope}`,
-        weights[k], { op: "weigh_entry", entry, name }, { class: "weight", placeholder: "–" }));
+      h("label", {}, name, field(`Weight of ${name} in the selection for ${scope}`,
+        weights[k], { op: "weigh_entry", entry: scope, name, held: {} }, { class: "weight", placeholder: "–" }));
     const remove = { class: "link", "aria-label": `Remove the selection for ${scope}` };
-    return h("li", { id: `entry-${entry}-${scope}` },
+    return h("li", { id: `entry-${scope}` },
       h("div", { class: "decision" }, h("b", {}, scope[0].toUpperCase() + scope.slice(1)),
-        h("span", {}, [ultimate && `typed as ${ultimate}`, overruled && "overruled below"].filter(Boolean).join(", ")),
-        entry > 0 && editButton(remove, { op: "remove_entry", entry }, "Remove")),
+        h("span", {}, [ultimate && ultimate, overruled && "overruled below"].filter(Boolean).join(", ")),
+        position > 0 && editButton(remove, { op: "remove_entry", entry: scope }, "Remove")),
       h("div", { class: "weights" }, !ultimate && methods.map(weight)),
-      reasonBox(`why-entry-${entry}`, `Reason for the selection for ${scope}`, why, { op: "explain_entry", entry }));
+      reasonBox(`Reason for the selection for ${scope}`, why, { op: "explain_entry", entry: scope }));
   };
   return card("Selections and reasons", {},
     h("p", { class: "quiet" }, "Later ones overrule earlier ones."), h("ul", { class: "judgements" }, entries.map(item)));
@@ -97,8 +97,8 @@ function entriesCard({ entries, methods }) {
 
 function priorsCard({ origins, priors, judgements }) {
   const cell = ({ name: method, values, all, estimated }, label, row) =>
-    h("td", { class: "entry" }, field(`prior-${method}-${row}`, `Prior of ${method} in ${label}`, row === null ? all : values[row],
-      { op: "type_prior", method, row }, { class: "amount", placeholder: estimated ? "estimated" : "by origin", size: 8 }));
+    h("td", { class: "entry" }, field(`Prior of ${method} in ${label}`, row === null ? all : values[row],
+      { op: "type_prior", method, origin: row === null ? null : label }, { class: "amount", placeholder: estimated ? "estimated" : "by origin", size: 8 }));
   const tableRow = (label, row) =>
     h("tr", { class: classes(row === null && "lead") }, h("th", { scope: "row" }, label), priors.map((prior) => cell(prior, label, row)));
   return card("Priors and other judgements", {},
