@@ -195,7 +195,8 @@ class FileRecords(Records):
         """Drop blank lines, totals, repeated headers and notes; ``anchors`` hold periods or dates."""
         odd = np.zeros(len(self), dtype=bool)
         for name in anchors:
-            if self.column(name).dtype.kind in "iu":
+            if self.column(name).dtype.kind in "iufM":
+                odd |= self.column(name).isna().to_numpy()
                 continue
             codes, labels = pd.factorize(self.column(name))
             flags = [

@@ -96,6 +96,8 @@ class HeldRows(_Rows):
         found: dict[str, Any] = dict(
             zip(("began", "dated"), self._days(table, self.dates), strict=True)
         )
+        # Floats divide several times faster than they floor-divide.
+        found |= {"origin": np.floor(found["began"] / 32), "month": np.floor(found["dated"] / 32)}
         found["row"] = np.arange(len(table))
         self._labels = {}
         for k, name in enumerate(table.frame.columns):
@@ -110,7 +112,7 @@ class HeldRows(_Rows):
             found["claim"] = np.where(codes < 0, np.nan, codes)
             if self._has_times():
                 found["time"] = pd.factorize(table.column(self.dates[1]).astype(str), sort=True)[0]
-        self.frame = _with_months(nw.from_native(pd.DataFrame(found)).lazy())
+        self.frame = nw.from_native(pd.DataFrame(found, copy=False)).lazy()
 
     def collect(self, query: Any) -> pd.DataFrame:
         return query.collect().to_native().reset_index(drop=True)
@@ -211,7 +213,8 @@ class EngineRows(_Rows):
     def _apply(self, rows: Any) -> Any:
         for label, name, lookup in self._lookups:
             rows = rows.with_columns(label.alias(name)).join(lookup, on=name, how="left")
-        return _with_months(rows.with_columns(**self._typed))
+        rows = rows.with_columns(**self._typed)
+        return rows.with_columns(origin=nw.col("began") // 32, month=nw.col("dated") // 32)
 
     def _distinct(self, rows: Any, label: nw.Expr) -> list[str]:
         found = rows.select(label=label).filter(~nw.col("label").is_null()).unique()
@@ -352,17 +355,15 @@ def _amounts(table: FileRecords, name: object) -> FloatArray:
     return np.select([marks == DASH, marks > DASH], [0.0, np.inf], values)
 
 
-def _with_months(rows: Any) -> Any:
-    return rows.with_columns(origin=nw.col("began") // 32, month=nw.col("dated") // 32)
-
-
 def day_numbers(days: Any) -> FloatArray:
     """Write days as ``32 * month + day``, and as NaN where there is none."""
+    codes, distinct = pd.factorize(days.view(np.int64))
+    days = distinct.view("M8[D]")
     numbers, known = np.full(len(days), np.nan), ~np.isnat(days)
     if known.any():
         within = (days[known] - days[known].astype("M8[M]")).astype(int)
         numbers[known] = 32 * months_of(days[known]) + within + 1
-    return numbers
+    return numbers[codes]
 
 
 def days_of(numbers: Any) -> Any:
