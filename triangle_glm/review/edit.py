@@ -34,6 +34,10 @@ _STRING_OR_COMMENT = re.compile(
     re.DOTALL,
 )
 _SEGMENT_HEADING = re.compile(r"""(?m)^[ \t]*\[[\[ \t"']*segments""")
+# An entry of a list of tables, from the comments just above its heading to its last key.
+_ENTRY = re.compile(
+    r"(?m)^\n?(?:[ \t]*#.*\n)*[ \t]*\[\[.*\n(?:(?:[ \t]*(?:#.*)?\n)*[ \t]*[^\s#\[].*\n)*"
+)
 
 
 def edited(text: str, changes: Changes) -> str:
@@ -47,7 +51,10 @@ def edited(text: str, changes: Changes) -> str:
         wanted, document = tomllib.loads(source), tomlkit.parse(source)
         apply(changes, wanted)
         apply(changes, document, _set_item)
-        for candidate in _with_lost_comments(source, tomlkit.dumps(document)):
+        # An entry that is removed alone takes its comments, which would read as the next one's.
+        entries = _ENTRY.finditer(source) if list(changes.values()) == [None] else ()
+        cuts = [source[: x.start()] + source[x.end() :] for x in entries]
+        for candidate in [*cuts, *_with_lost_comments(source, tomlkit.dumps(document))]:
             with suppress(tomllib.TOMLDecodeError):
                 if _comparable(tomllib.loads(candidate)) == _comparable(wanted):
                     new = whole[:start] + candidate + whole[end:]

@@ -95,7 +95,7 @@ def make_app(session: Session, token: str, port: int) -> Flask:
             session.check_disk()
             return shown() if kind == "page" else session.status()
 
-    @app.post("/api/<any(edit, undo, redo, save, keep_mine, take_disk):action>")
+    @app.post("/api/<any(edit, undo, redo, save, keep_mine, take_disk, restore, discard):action>")
     def act(action: str) -> dict[str, Any]:
         """Change the review. Only an edit names its object, so the rest need the latest state."""
         try:
@@ -106,11 +106,12 @@ def make_app(session: Session, token: str, port: int) -> Flask:
             abort(400, "A request is a JSON object.")
         with session.lock:
             session.check_disk()
-            began = session.revision
-            if action not in ("edit", "save") and body.get("revision") != began:
+            began = session.status()
+            behind = any(body.get(key) != began[key] for key in ("revision", "offered"))
+            if behind and action not in ("edit", "save"):
                 abort(409, "The review was changed on disk or in another tab. Look, and try again.")
             notice = session.edit(body) if action == "edit" else getattr(session, action)()
-            return shown() | {"began": began, "notice": notice}
+            return shown() | {"began": began["revision"], "notice": notice}
 
     @app.get("/api/later/<any(checks, diagnostics, distribution):kind>")
     def later(kind: str) -> dict[str, Any]:

@@ -99,12 +99,6 @@ def _number(text: str, example: str, *, thousands: bool = False) -> float:
     return _tidy(float(found[1]) / (100 if found[2] else 1))
 
 
-def _factor(text: str, example: str) -> float:
-    if "%" in text:
-        raise DataError(f"A factor is not a percentage. Type one such as {example}.")
-    return _number(text, example)
-
-
 def _tidy(value: float) -> float:
     """Drop the noise of binary fractions, and the point of a whole number."""
     value = float(f"{value:.15g}")
@@ -302,7 +296,7 @@ def _selected_at(method: MethodResult, step: int) -> list[Any]:
 def type_factor(method: MethodResult, *, step: str, text: str) -> Edit:
     """Use a typed factor at a step; with no text, go back to the estimate."""
     typed, k = _editable_factors(method), _position(method.data.grid.step_labels(), step, "step")
-    factor = _factor(text, "1.25") if text.strip() else None
+    factor = _number(text, "1.25") if text.strip() else None
     label = f"Cleared factor {step}" if factor is None else f"Typed {factor} at {step}"
     # A held factor that is typed over is the user's own.
     because = {f"Factor {step}": ""} if method.reasons.get(f"Factor {step}") == HELD else None
@@ -313,13 +307,12 @@ def type_factor(method: MethodResult, *, step: str, text: str) -> Edit:
 @operation
 def choose_tail(method: MethodResult, *, text: str) -> Edit:
     """Use a curve or a typed factor as the tail; with no text, have none."""
-    keys: dict[str, Any]
     if not text.strip():
         label, keys = "Removed the tail", dict.fromkeys(method.plan.tail_keys)
     elif text in CURVES:
         label, keys = f"Chose the {text.replace('_', ' ')} tail", {"tail": text, "tail_decay": None}
     else:
-        keys = {"tail": _factor(text, "1.05, for a tail of 5%"), "tail_from": None, "tail_to": None}
+        keys = {"tail": _number(text, "1.05, for a tail of 5%"), "tail_from": None, "tail_to": None}
         label = f"Typed a tail of {keys['tail']}"
     return _method_edit(method, label, {"Tail": ""}, _values_under(method, "Tail"), **keys)
 

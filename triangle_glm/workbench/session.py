@@ -13,8 +13,6 @@ from itertools import count
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from triangle_glm._files import write_atomically
 from triangle_glm.errors import DataError, TriangleError, silenced
 from triangle_glm.reporting.review import pack_content
@@ -25,14 +23,11 @@ from triangle_glm.review.reconcile import migration
 from triangle_glm.review.record import Record
 from triangle_glm.review.results import ReviewResult
 from triangle_glm.review.schema import FORMAT_VERSION
-from triangle_glm.timeline.periods import show
 from triangle_glm.workbench.operations import edit_of, text_after
 
 MAX_UNDO = 200
 # How many of the latest results are kept, to tell what the user saw when an edit was begun.
 _REMEMBERED = 50
-# A typed entry that multiplies or divides an ultimate by this much may be a slip of the finger.
-_SLIP = 4
 
 
 class HistoryStep(NamedTuple):
@@ -60,6 +55,8 @@ class Session:
         The latest change that could move a figure, and the results before it.
     conflict : str or None
         The change to the file on disk that prevents saving.
+    offered : list of Path
+        The copies of unsaved changes that earlier sessions left, the latest last.
     """
 
     def __init__(
@@ -72,6 +69,11 @@ class Session:
         if review.path.suffix.lower() == ".json":
             raise DataError(f"{path} is a saved record, which is not edited. Open its review file.")
         self.path, self._base, self.allow_data = review.path, review.text, allow_data
+        left = self.path.parent.glob("*.unsaved-*.toml")
+        self.offered = sorted(
+            (x for x in left if x.stem.rpartition(".")[0] == self.path.stem), key=os.path.getmtime
+        )
+        self._saved: str | None = None
         self._copy: tuple[Path, tuple[int, int]] | None = None
         record = None if previous is None else Record.load(previous)
         with silenced():
@@ -107,13 +109,16 @@ class Session:
             "revision": self.revision,
             "unsaved": self.unsaved,
             "conflict": self.conflict,
+            "unkept": self.unsaved and self._copy is None,
+            "offered": self.offered[-1].name if self.offered else None,
         }
 
     def edit(self, request: Mapping[str, Any]) -> str | None:
         """Make a change, if the review still runs with it, and return anything to tell the user.
 
         Besides what `edit_of` takes, a request may have an ``id``, by which a repeat does nothing,
-        and the ``revision`` at which it was begun. Both checks on it give way to ``sure``.
+        and the ``revision`` at which it was begun. If the thing that it names has changed
+        since, it needs ``sure``.
         """
         given = dict(request)
         name, seen, sure = (given.pop(key, None) for key in ("id", "revision", "sure"))
@@ -122,13 +127,13 @@ class Session:
         edit = edit_of(self.result, given)
         if (text := text_after(edit, self.result)) != self.result.text:
             if not sure and seen not in (None, self.revision):
-                self._check_unchanged(given, str(seen), edit.was)
+                earlier = dict(self._earlier).get(str(seen))
+                if earlier is None or edit_of(earlier, given).was != edit.was:
+                    raise NeedsConfirming("It was changed on disk or in another tab meanwhile.")
             result = self._run(text)
             known = {error.key for error in self.result.errors}
             if broken := [error for error in result.errors if error.key not in known]:
                 raise DataError(broken[0].cause)
-            if not sure and edit.moves_figures and given.get("text"):
-                _check_size(self.result, result)
             self._advance(edit.label, result, edit.moves_figures)
             self._update_copy()
         self._accepted.add(str(name))
@@ -169,7 +174,7 @@ class Session:
             elif self.unsaved:
                 self.conflict = f"{self.path.name} has changed on disk since your changes began."
             else:
-                self._load(text)
+                self.take_disk()
         except TriangleError as error:
             self.conflict = f"{self.path.name} has changed on disk, and cannot be used. {error}"
 
@@ -179,15 +184,33 @@ class Session:
         if self.path.exists():
             copy = self._write_copy(read_text(self.path, syntax.MAX_BYTES), "disk")
         self._write()
-        return _kept_as(copy)
+        return None if copy is None else f"The other version is kept as {copy.name}."
 
-    def take_disk(self) -> str | None:
-        """Load a file that has changed, and say where the unsaved version was put."""
-        text = read_text(self.path, syntax.MAX_BYTES)
-        Review(text, self.path)
-        copy = self.keep_unsaved()
-        self._load(text)
-        return _kept_as(copy)
+    def take_disk(self) -> None:
+        """Load the file, and keep a copy of each version from the page that it would displace."""
+        result = self._run(read_text(self.path, syntax.MAX_BYTES))
+        # An editor may have saved a buffer from before the page's save.
+        displaced = [self._saved, self.redoable[0].text if self.redoable else None]
+        copies = [self.keep_unsaved(), *(self._write_copy(x, "replaced") for x in displaced if x)]
+        kept = "".join(f". The page's version is kept as {x.name}" for x in copies if x)
+        self._advance(f"Loaded the file as it changed on disk{kept}", result)
+        self._base, self._saved, self.conflict = result.text, None, None
+
+    def restore(self) -> None:
+        """Take up the latest copy of unsaved changes that an earlier session left."""
+        for copy in self.offered[-1:]:
+            result = self._run(read_text(copy, syntax.MAX_BYTES))
+            self.keep_unsaved()
+            if self.path.stat().st_mtime > copy.stat().st_mtime:
+                # The file has changes that the copy lacks, so saving over it is a conflict.
+                self._base = ""
+            self._advance(f"Restored {copy.name}", result)
+            self._copy = self.offered.pop(), stamp_of(copy)
+
+    def discard(self) -> None:
+        """Delete the copy that `restore` would take up."""
+        if self.offered:
+            self.offered.pop().unlink(missing_ok=True)
 
     def keep_unsaved(self) -> Path | None:
         """Keep the copy of any unsaved changes permanently, and return its path."""
@@ -198,17 +221,11 @@ class Session:
     def pack(self, page: bool) -> bytes:
         """Return the pack of the review as it stands, with its draws. This needs no lock."""
         now = self.result
-        full = Review(now.text, now.path).run(
+        source = now.path.with_name(now.path.name + " with unsaved changes" * self.unsaved)
+        full = Review(now.text, source).run(
             previous=now.previous, allow_data=self.allow_data, reuse=now, progress=False
         )
         return pack_content(full, page)
-
-    def _check_unchanged(self, request: dict[str, Any], seen: str, now: Any) -> None:
-        """Hold an edit back unless the thing that it names is as it was at an earlier revision."""
-        with suppress(KeyError, DataError):
-            if edit_of(dict(self._earlier)[seen], request).was == now:
-                return
-        raise NeedsConfirming("This has been changed on disk or in another tab since you began.")
 
     def _show(self, result: ReviewResult) -> None:
         self._earlier.append((self.revision, self.result))
@@ -220,7 +237,7 @@ class Session:
         return held[0] if held and held[0].is_file() and stamp_of(held[0]) == held[1] else None
 
     def _update_copy(self) -> None:
-        # A read-only folder must not stop the work; `keep_unsaved` reports it.
+        # A read-only folder must not stop the work; `status` reports it.
         with suppress(DataError, OSError):
             if copy := self.keep_unsaved():
                 self._copy = copy, stamp_of(copy)
@@ -255,10 +272,6 @@ class Session:
             self._show(result)
             self._update_copy()
 
-    def _load(self, text: str) -> None:
-        self._advance("Loaded the file as it changed on disk", self._run(text))
-        self._base, self.conflict = text, None
-
     def _migrate(self) -> None:
         """Bring a review of format 1 to the present format, unless that would cost it its total."""
         now = self.result
@@ -273,7 +286,7 @@ class Session:
         with suppress(OSError), self.path.open("rb") as stream:
             marked = stream.read(3) == codecs.BOM_UTF8
         write_atomically(self.path, self.result.text.encode("utf-8-sig" if marked else "utf-8"))
-        self._base, self.conflict = self.result.text, None
+        self._base, self._saved, self.conflict = self.result.text, self.result.text, None
         self._update_copy()
 
     def _write_copy(self, text: str, kind: str, copy: Path | None = None) -> Path:
@@ -289,25 +302,3 @@ class Session:
             with suppress(DataError):
                 stamps[name] = stamp_of(files.path(name))
         return stamps
-
-
-def _kept_as(copy: Path | None) -> str | None:
-    return None if copy is None else f"The other version is kept as {copy.name}."
-
-
-def _check_size(before: ReviewResult, after: ReviewResult) -> None:
-    """Hold back an entry that moves an ultimate as a wrong unit or a digit too many would."""
-    for name, segment in after.segments.items():
-        old, new = before.segments[name].booking, segment.booking
-        if old is None or new is None or old is new:
-            continue
-        was, now = (np.c_[x.figures.ultimate, x.booked.workings.ultimates] for x in (old, new))
-        if was.shape != now.shape:
-            continue
-        far = (was > 0) & ((now > was * _SLIP) | (now < was / _SLIP))
-        for row, column in np.argwhere(far)[-1:]:
-            whose = ["the selected", *(f"{x}'s" for x in new.booked.workings.methods)][column]
-            raise NeedsConfirming(
-                f"This would take {whose} ultimate of {show(new.data.grid.origins[row])} from "
-                f"{was[row, column]:,.0f} to {now[row, column]:,.0f}. Check its digits and its unit."
-            )
