@@ -122,10 +122,6 @@ def named(items: Mapping[str, _Item], name: str, what: str) -> _Item:
     return items[name]
 
 
-def _position(labels: Iterable[Any], label: str, what: str) -> int:
-    return named({show(x): k for k, x in enumerate(labels)}, label, what)
-
-
 def booking_of(result: ReviewResult, name: str) -> Booking:
     if (booking := named(result.segments, name, "segment").booking) is None:
         raise DataError(f"{result.segments[name].error} Correct this in the file first.")
@@ -193,7 +189,7 @@ def _values_under(method: MethodResult, heading: str) -> dict[str, Any]:
 def exclude_link(method: MethodResult, *, origin: str, step: str, excluded: bool) -> Edit:
     """Leave a link ratio out, or bring it back."""
     grid = method.data.grid
-    row, k = _position(grid.origins, origin, "origin"), _position(grid.step_labels(), step, "step")
+    row, k = grid.find_origin(origin), grid.find_step(step)
     links, cells = excluded_by(method, "exclude"), excluded_by(method, "exclude_cells")
     with_origin = row in excluded_by(method, "exclude_origins")
     if excluded:
@@ -215,7 +211,7 @@ def exclude_link(method: MethodResult, *, origin: str, step: str, excluded: bool
 @operation
 def exclude_origin(method: MethodResult, *, origin: str, excluded: bool) -> Edit:
     """Leave out all the link ratios of an origin, or bring them back."""
-    row = _position(method.data.grid.origins, origin, "origin")
+    row = method.data.grid.find_origin(origin)
     origins = excluded_by(method, "exclude_origins")
     if excluded:
         origins.setdefault(row, label_json(method.data.grid.origins[row]))
@@ -229,7 +225,7 @@ def exclude_origin(method: MethodResult, *, origin: str, excluded: bool) -> Edit
 def exclude_diagonal(method: MethodResult, *, diagonal: str, excluded: bool) -> Edit:
     """Leave out the link ratios that end in a calendar period, or bring them back."""
     grid, items = method.data.grid, excluded_by(method, "exclude_calendars")
-    at = _position(map(grid.calendar_label, range(grid.valuation + 1)), diagonal, "diagonal")
+    at = grid.find_diagonals(diagonal)[-1]
     if excluded:
         items.setdefault(at, label_json(grid.calendar_label(at)))
     elif (whole := items.pop(at, None)) is not None:
@@ -274,7 +270,7 @@ def select_average(method: MethodResult, *, name: str, step: str | None) -> Edit
         label = f"Selected “{name}” at every step" + (" that is not typed" if typed else "")
         was = _values_under(method, "Averages")
         return _method_edit(method, label, {"Averages": ""}, was, **keys)
-    k, keys = _position(grid.step_labels(), step, "step"), {}
+    k, keys = grid.find_step(step), {}
     rule = ({"average": "volume"} if "alpha" in spec else {}) | AVERAGES[name]
     for key in AVERAGE_OPTIONS:
         values = dict(enumerate(by_step(key, spec.get(key), grid))) | {k: rule.get(key)}
@@ -288,14 +284,14 @@ def select_average(method: MethodResult, *, name: str, step: str | None) -> Edit
 
 def _selected_at(method: MethodResult, step: int) -> list[Any]:
     """Return a step's typed factor and the options of its average."""
-    rule = (by_step(x, method.plan.spec.get(x), method.data.grid)[step] for x in AVERAGE_OPTIONS)
-    return [_editable_factors(method).get(step), *rule]
+    keys = ("factors", *AVERAGE_OPTIONS)
+    return [by_step(key, method.plan.spec.get(key), method.data.grid)[step] for key in keys]
 
 
 @operation
 def type_factor(method: MethodResult, *, step: str, text: str) -> Edit:
     """Use a typed factor at a step; with no text, go back to the estimate."""
-    typed, k = _editable_factors(method), _position(method.data.grid.step_labels(), step, "step")
+    typed, k = _editable_factors(method), method.data.grid.find_step(step)
     factor = _number(text, "1.25") if text.strip() else None
     label = f"Cleared factor {step}" if factor is None else f"Typed {factor} at {step}"
     # A held factor that is typed over is the user's own.
@@ -321,7 +317,7 @@ def choose_tail(method: MethodResult, *, text: str) -> Edit:
 def fit_tail_from(method: MethodResult, *, step: str | None) -> Edit:
     """Fit the tail's curve to the factors from a step on; with None, to its usual ones."""
     grid, was = method.data.grid, _values_under(method, "Tail")
-    age = step and label_json(grid.ages[_position(grid.step_labels(), step, "step")])
+    age = step and label_json(grid.ages[grid.find_step(step)])
     label = f"Fitted the tail from {step or 'its usual step'}"
     return _method_edit(method, label, None, was, tail_from=age)
 
@@ -351,7 +347,7 @@ def type_prior(method: MethodResult, *, origin: str | None, text: str) -> Edit:
     prior = _number(text, "0.75 or 75%")
     if origin is None:
         return _method_edit(method, f"Set the prior to {prior}", was=priors, prior=prior)
-    if (was := priors[_position(origins, origin, "origin")]) is None:
+    if (was := priors[method.data.grid.find_origin(origin)]) is None:
         raise DataError("The prior is now estimated. Type one for all origins first.")
     by_origin = dict(zip(map(show, origins), priors, strict=True)) | {origin: prior}
     label, alike = f"Set the prior of {origin} to {prior}", len(set(by_origin.values())) == 1
@@ -389,7 +385,7 @@ def entries_of(booking: Booking) -> dict[str, Entry]:
 def _deciding(booking: Booking, origin: str) -> tuple[Entry, bool, Any]:
     """Return an origin's entry, whether it names that origin alone, and the origin as in a file."""
     grid = booking.data.grid
-    row = _position(grid.origins, origin, "origin")
+    row = grid.find_origin(origin)
     entry = booking.plan.select[booking.decided_by[row]]
     own = entry.origins is not None and rows_of(entry, grid) == [row]
     return entry, own, label_json(grid.origins[row])
@@ -532,7 +528,6 @@ def text_after(edit: Edit, result: ReviewResult) -> str:
     for plan in result.plan.segments.values():
         # A segment of one method may have no [[select]] entry in the file, until one is changed.
         select = (*plan.key, "select")
-        selects = any(key[: len(select)] == select for key in edit.changes)
-        if selects and "select" not in plan.model_fields_set:
+        if "select" not in plan.model_fields_set and any(x[:3] == select for x in edit.changes):
             text = edited(text, {select: [{"weights": plan.select[0].weights}]})
     return edited(text, edit.changes)

@@ -26,15 +26,14 @@ from triangle_glm.review.schema import FORMAT_VERSION
 from triangle_glm.workbench.operations import edit_of, text_after
 
 MAX_UNDO = 200
-# How many of the latest results are kept, to tell what the user saw when an edit was begun.
-_REMEMBERED = 50
 
 
 class HistoryStep(NamedTuple):
-    """A text to go back or forward to, and the name of the change that lies between."""
+    """A state to go back or forward to, and the name of the change that lies between."""
 
     label: str
-    text: str
+    revision: str
+    result: ReviewResult
 
 
 class NeedsConfirming(DataError):
@@ -88,7 +87,6 @@ class Session:
         self.undoable: deque[HistoryStep] = deque(maxlen=MAX_UNDO)
         self.redoable: deque[HistoryStep] = deque()
         self._accepted: set[str] = set()
-        self._earlier: deque[tuple[str, ReviewResult]] = deque(maxlen=_REMEMBERED)
 
     @property
     def revision(self) -> str:
@@ -127,9 +125,11 @@ class Session:
         edit = edit_of(self.result, given)
         if (text := text_after(edit, self.result)) != self.result.text:
             if not sure and seen not in (None, self.revision):
-                earlier = dict(self._earlier).get(str(seen))
-                if earlier is None or edit_of(earlier, given).was != edit.was:
-                    raise NeedsConfirming("It was changed on disk or in another tab meanwhile.")
+                earlier = [x.result for x in (*self.undoable, *self.redoable) if x.revision == seen]
+                if not earlier or edit_of(earlier[0], given).was != edit.was:
+                    raise NeedsConfirming(
+                        "It has changed on disk or in another tab since you began."
+                    )
             result = self._run(text)
             known = {error.key for error in self.result.errors}
             if broken := [error for error in result.errors if error.key not in known]:
@@ -160,8 +160,7 @@ class Session:
         locked = any(isinstance(cause, OSError) for cause in causes)
         if (stamps := self._data_stamps()) != self._stamps or locked:
             revision, self._stamps = self.revision, stamps
-            before = self.result
-            self._show(self._run(before.text))
+            before, self.result = self.result, self._run(self.result.text)
             if self.revision != revision:
                 self.last, self.before = "The data changed on disk", before
         self.conflict = None
@@ -190,7 +189,7 @@ class Session:
         """Load the file, and keep a copy of each version from the page that it would displace."""
         result = self._run(read_text(self.path, syntax.MAX_BYTES))
         # An editor may have saved a buffer from before the page's save.
-        displaced = [self._saved, self.redoable[0].text if self.redoable else None]
+        displaced = [self._saved, self.redoable[0].result.text if self.redoable else None]
         copies = [self.keep_unsaved(), *(self._write_copy(x, "replaced") for x in displaced if x)]
         kept = "".join(f". The page's version is kept as {x.name}" for x in copies if x)
         self._advance(f"Loaded the file as it changed on disk{kept}", result)
@@ -227,10 +226,6 @@ class Session:
         )
         return pack_content(full, page)
 
-    def _show(self, result: ReviewResult) -> None:
-        self._earlier.append((self.revision, self.result))
-        self.result = result
-
     def _release_copy(self) -> Path | None:
         """Stop tracking the copy of the unsaved changes, and return its path if it is unaltered."""
         held, self._copy = self._copy, None
@@ -244,32 +239,32 @@ class Session:
             elif copy := self._release_copy():
                 copy.unlink()
 
-    def _run(self, text: str) -> ReviewResult:
+    def _run(self, text: str, reuse: ReviewResult | None = None) -> ReviewResult:
         with silenced():
             return Review(text, self.path).run(
                 previous=self.result.previous,
                 allow_data=self.allow_data,
-                reuse=self.result,
+                reuse=reuse or self.result,
                 simulate=False,
                 progress=False,
             )
 
     def _advance(self, label: str, result: ReviewResult, moves_figures: bool = True) -> None:
-        self.undoable.append(HistoryStep(label, self.result.text))
+        self.undoable.append(HistoryStep(label, self.revision, self.result))
         self.redoable.clear()
         if moves_figures:
             self.last, self.before = label, self.result
-        self._show(result)
+        self.result = result
 
     def _step_through(
         self, source: deque[HistoryStep], target: deque[HistoryStep], verb: str
     ) -> None:
         if source:
-            result = self._run(source[-1].text)
+            result = self._run(source[-1].result.text, source[-1].result)
             label = source.pop().label
-            target.append(HistoryStep(label, self.result.text))
+            target.append(HistoryStep(label, self.revision, self.result))
             self.last, self.before = f"{verb}: {label}", self.result
-            self._show(result)
+            self.result = result
             self._update_copy()
 
     def _migrate(self) -> None:
@@ -278,7 +273,7 @@ class Session:
         if now.plan.format_version < FORMAT_VERSION and not now.errors:
             with suppress(DataError):
                 migrated = self._run(edited(now.text, migration(now.plan, now.reconciled.unread)))
-                self._show(now if migrated.errors else migrated)
+                self.result = now if migrated.errors else migrated
 
     def _write(self) -> None:
         self._migrate()

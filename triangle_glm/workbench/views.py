@@ -28,7 +28,7 @@ from triangle_glm.errors import Caveat, DataError, TriangleError, collect_caveat
 from triangle_glm.models.hooks import LEVEL
 from triangle_glm.models.spec import EXCLUSIONS
 from triangle_glm.patterns.averages import by_step
-from triangle_glm.patterns.tails import CURVES, Tail
+from triangle_glm.patterns.tails import CURVES, Tail, first_full_step
 from triangle_glm.reporting import parts
 from triangle_glm.reporting import review as pack
 from triangle_glm.reporting.reserve import amounts_table, method_tables, total_row, with_total
@@ -38,7 +38,7 @@ from triangle_glm.review.change import Change
 from triangle_glm.review.record import RecordedSegment
 from triangle_glm.review.results import ReviewResult, ranked_warnings
 from triangle_glm.review.schema import MAX_SEGMENTS
-from triangle_glm.review.syntax import toml
+from triangle_glm.review.sensitivity import written
 from triangle_glm.timeline.periods import show
 from triangle_glm.triangles.link_ratios import Links
 from triangle_glm.workbench import operations
@@ -108,7 +108,11 @@ def page(session: Session, segment: str | None, view: str, method: str | None) -
         return shown | {"overview": _overview(now, was, then, write).as_json()}
     if (booking := own.booking) is None:
         return shown
-    shown["about"] = booking.data.grid.describe()
+    shown["about"] = booking.data.grid.describe() + "".join(
+        f"; {show(origin)} is {earned:.0%} earned"
+        for origin, earned in zip(booking.data.grid.origins, booking.earned, strict=True)
+        if earned < 1
+    )
     if view == "ultimates":
         return shown | {"ultimates": _ultimates(booking, result, session.before)}
     names = [k for k, x in booking.methods.items() if view != "factors" or not x.plan.takes_pattern]
@@ -307,18 +311,20 @@ def _factors(method: MethodResult) -> View:
 
 def _judgements(method: MethodResult) -> list[View]:
     """Return the decisions and the reason under each heading, and last the method's own reason."""
-    decided: dict[str, list[str]] = {}
-    for one in method.declared:
-        text = (
-            f"{one.key} = {toml(one.selected)}" if one.step is None else f"typed as {one.selected}"
-        )
-        decided.setdefault(one.heading, []).append("excluded" if one.key in EXCLUSIONS else text)
-    given = method.reasons
-    decided[""] = []
-    return [
-        {"subject": heading, "decision": ", ".join(dict.fromkeys(texts)), "why": given[heading]}
-        for heading, texts in decided.items()
-    ]
+    rows = []
+    for heading, why in sorted(method.reasons.items(), key=lambda x: not x[0]):
+        texts = [_in_words(one) for one in method.declared if one.heading == heading]
+        rows.append({"subject": heading, "decision": "; ".join(dict.fromkeys(texts)), "why": why})
+    return rows
+
+
+def _in_words(one: Any) -> str:
+    value = written(one.selected).strip("{}[]").replace("_", " ")
+    return (
+        "excluded"
+        if one.key in EXCLUSIONS
+        else f"{one.subject}: {value}".removeprefix(f"{one.heading}: ")
+    )
 
 
 def _ratio_rows(method: MethodResult) -> list[View]:
@@ -375,7 +381,8 @@ def _tail(method: MethodResult, factors: FloatArray) -> View:
         if name == "bondy" and tail and fitted and tail.fit_from is None:
             # It continues one factor, and has no values before that.
             along[: tail.attach - 1] = np.nan
-        factor = _texts([fitted.factor])[0] if fitted else ""
+        # With no growth to fit, a curve stands in that adds nothing.
+        factor = _texts([fitted.factor])[0] if fitted and fitted.factor != 1 else ""
         curves.append({"name": name, "factor": factor, "excess": json_value(along - 1)})
     given = spec.get("tail")
     return {
@@ -383,9 +390,12 @@ def _tail(method: MethodResult, factors: FloatArray) -> View:
         "given": bool(keys),
         "curves": curves,
         "excess": json_value(factors - 1),
+        "size": None if method.factors is None else json_value(method.factors[-1] - 1),
         "ages": [show(age) for age in grid.extended(count).ages],
         "takes_start": "tail_from" in method.fit.model.options and given in list(CURVES),
         "start": grid.find_age(spec["tail_from"]) if "tail_from" in spec else None,
+        "usual_start": first_full_step(grid),
+        "end": grid.find_age(spec["tail_to"]) if "tail_to" in spec else None,
     }
 
 

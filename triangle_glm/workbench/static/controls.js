@@ -70,7 +70,8 @@ export function reasonBox(label, value, edit) {
 export function editButton(attributes, edit, ...children) {
   const { segment } = state.page;
   const onclick = (event) => event.detail < 2 && submit({ segment, ...edit }, event.currentTarget);
-  return h("button", { type: "button", onclick, ...attributes }, children);
+  const busy = state.pending > 0 && isSent(state.drafts[keyOf({ segment, ...edit })]);
+  return h("button", { type: "button", onclick, "aria-busy": busy || null, ...attributes }, children);
 }
 
 /** A method's judgements, each with the box for its reason. */
@@ -79,7 +80,7 @@ export function judgementList(method, judgements) {
     const title = subject || `${method} as a whole`;
     const edit = { op: "explain_method", method, subject };
     return h("li", { id: `judgement-${method}-${subject}` },
-      h("div", { class: "decision" }, h("b", {}, title), h("span", { title: decision }, decision)),
+      h("div", { class: "decision" }, h("b", {}, title), h("span", {}, decision)),
       reasonBox(`Reason for ${title}`, why, edit));
   };
   return h("ul", { class: "judgements" }, judgements.map(row));

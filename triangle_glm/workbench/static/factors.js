@@ -4,12 +4,16 @@ import { card, editButton, field, grid, judgementList, methodLinks } from "./con
 import { classes, h } from "./dom.js";
 import { tailCard } from "./tail.js";
 
+// The averages that stay in view however many origins there are.
+const PINNED = /^volume|^simple$/;
 const STRONG = { 3: "far above the others", "-3": "far below the others" };
 
-export function factorsView({ factors }) {
+export function factorsView({ factors, about }) {
   return h("div", { class: "beside", id: "factors" },
     h("section", { class: "card exhibit", "aria-label": "Link ratios" },
-      h("div", { class: "toolbar" }, methodLinks(), h("span", { class: "quiet" }, factors.title)),
+      h("div", { class: "toolbar" }, methodLinks(), h("span", { class: "quiet" }, factors.title),
+        h("button", { type: "button", class: "link", onclick: showAverages }, "More averages")),
+      h("p", { class: "quiet about" }, about),
       diagonals(factors),
       h("div", { class: "scroller", id: `exhibit-${factors.name}` }, exhibit(factors)),
       key()),
@@ -17,6 +21,8 @@ export function factorsView({ factors }) {
       factors.tail && tailCard(factors),
       card("Judgements and reasons", {}, judgementList(factors.name, factors.judgements))));
 }
+
+const showAverages = () => document.querySelector(".exhibit .scroller").scrollTo({ top: 1e6 });
 
 function outline(diagonal) {
   for (const cell of document.querySelectorAll("[data-diagonal]")) {
@@ -39,11 +45,13 @@ function diagonals({ name: method, diagonals }) {
 
 function exhibit(factors) {
   const heading = (text) => h("th", { scope: "col" }, text);
+  const averages = (pinned) =>
+    factors.averages.filter(({ name }) => PINNED.test(name) === pinned).map((row) => averageRow(factors, row));
   return grid({ class: "ratios", "aria-label": "Link ratios, averages and selected factors" },
     h("thead", {}, h("tr", {}, ["Origin", ...factors.steps, "Tail"].map(heading))),
     h("tbody", {}, factors.rows.map((row) => ratioRow(factors, row))),
-    h("tbody", { class: "averages" }, factors.averages.map((row) => averageRow(factors, row))),
-    h("tfoot", {}, selectedRow(factors),
+    h("tbody", { class: "averages" }, averages(false)),
+    h("tfoot", { class: "averages" }, averages(true), selectedRow(factors),
       h("tr", {}, h("th", { scope: "row" }, "To ultimate"), factors.to_ultimate.map((text) => h("td", {}, text)))));
 }
 
@@ -74,8 +82,8 @@ function averageRow({ name: method, steps, takes_averages, takes_factors }, { na
     };
     return h("td", {}, text && editButton(attributes, edit(steps[step], text), text));
   };
-  const everywhere = { "aria-label": `Select ${name} at every step`, title: "Select at every step", disabled: !takes_averages };
-  return h("tr", { class: classes(name.startsWith("volume") && "group") },
+  const everywhere = { "aria-label": `Select ${name} at every step`, title: "Select at every step that is not typed", disabled: !takes_averages };
+  return h("tr", {},
     h("th", { scope: "row" }, editButton(everywhere, edit(null), name[0].toUpperCase() + name.slice(1))),
     values.map(cell), h("td"));
 }

@@ -24,9 +24,15 @@ async function download(suffix) {
   const name = `${state.page.file.replace(/\.[^.]*$/, "")}.${suffix}`;
   const { unsaved } = state.page;
   notify({ text: `Making ${name}. You can carry on meanwhile.` });
-  const response = await request(`pack/${suffix}`);
-  if (!response.ok) return notify({ text: `There is no pack. ${(await response.json()).error}` });
-  const href = URL.createObjectURL(await response.blob());
+  let href;
+  try {
+    const response = await request(`pack/${suffix}`);
+    if (!response.ok) throw new Error((await response.json()).error);
+    href = URL.createObjectURL(await response.blob());
+  } catch (error) {
+    const cause = error instanceof TypeError ? "The workbench does not answer." : error.message;
+    return notify({ text: `${name} was not made. ${cause}` });
+  }
   Object.assign(document.createElement("a"), { href, download: name }).click();
   setTimeout(() => URL.revokeObjectURL(href), 60_000);
   notify({ text: `${name} is among your downloads.${unsaved ? " It includes your unsaved changes." : ""}` });
@@ -60,15 +66,20 @@ export function bar(page) {
     button("HTML pack", () => download("html")));
 }
 
-export function messages({ conflict }) {
+export function messages({ conflict, offered, unkept, file }) {
   const { notice, offline } = state;
   return h("div", { class: "messages", role: "alert" },
     offline && banner("offline", "is-bad", h("p", {},
-      "The workbench does not answer. If it was stopped, its terminal says where any unsaved changes are kept.")),
+      "The workbench does not answer. Start it again, and it offers every change that it had accepted.")),
+    unkept && banner("unkept", "is-bad", h("p", {}, `No copy of your changes can be written beside ${file}, so a crash would lose them.`)),
+    offered && banner("offered", "is-caution",
+      h("p", {}, h("b", {}, `${offered} holds changes that were never saved.`)),
+      button("Restore them", (event) => event.detail < 2 && act("restore")),
+      button("Delete the copy", (event) => event.detail < 2 && act("discard"))),
     conflict && banner("conflict", "is-caution",
       h("p", {}, h("b", {}, conflict), " Whichever you choose, the other version is kept as a copy beside it."),
       button("Save mine", () => act("keep_mine")),
-      button("Load the one on disk", () => act("take_disk"))),
+      button("Load the one on disk", async () => (await act("take_disk")) && notify({ text: `${state.page.last}.` }))),
     Object.entries(state.drafts).map(draftBanner),
     notice && banner("notice", "", h("p", {}, notice.text), button("Dismiss", () => notify(null))));
 }

@@ -46,7 +46,7 @@ function draw() {
     h("button", { type: "button", class: "skip", onclick: skip }, "Skip to the view"),
     bar(page),
     segmentList(page),
-    h("main", {}, headline(page), page.about && tabs(page), view),
+    h("main", { class: state.pending ? "working" : null }, headline(page), page.about && tabs(page), view),
     messages(page),
   ]);
   // A field that has moved, as when a selection above it goes, is a new element.

@@ -59,7 +59,7 @@ export function link(changes) {
 const storeDrafts = () => sessionStorage.setItem(state.page.path, JSON.stringify(state.drafts));
 
 /** Name the thing that an edit is of, whatever it would set it to. */
-export const keyOf = ({ id, revision, sure, text, held, ...thing }) => JSON.stringify(thing);
+export const keyOf = ({ id, revision, sure, text, held, ...thing }) => JSON.stringify(Object.entries(thing).sort());
 
 export function keep(key, draft) {
   state.drafts[key] = { link: link({}), ...draft };
@@ -71,7 +71,7 @@ export function drop(key) {
   storeDrafts();
 }
 
-export const isSent = (draft) => waiting.has(draft.edit);
+export const isSent = (draft) => waiting.has(draft?.edit);
 
 // ---- Reading
 
@@ -85,7 +85,7 @@ async function ask(path, place, body) {
 function take(page, place) {
   if (!state.page) state.drafts = JSON.parse(sessionStorage.getItem(page.path) ?? "{}");
   else if ((page.began ?? page.revision) !== state.page.revision) {
-    state.notice = { text: "The review was changed on disk or in another tab, and this page now shows that." };
+    state.notice = { text: `The review was changed on disk or in another tab. Its latest change: ${page.undo ?? page.last ?? "none"}.` };
   }
   if (page.notice) state.notice = { text: page.notice };
   Object.assign(state, { page, place, offline: false });
@@ -151,7 +151,8 @@ function post(action, body, answered) {
 
 /** Undo, save or the like, and resolve to whether it was done. */
 export function act(action) {
-  return post(action, { revision: state.page.revision }, ({ error }) => error && notify({ text: error }));
+  const { revision, offered } = state.page;
+  return post(action, { revision, offered }, ({ error }) => error && notify({ text: error }));
 }
 
 /**

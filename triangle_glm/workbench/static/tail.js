@@ -13,7 +13,7 @@ const words = (name) => name[0].toUpperCase() + name.slice(1).replace("_", " ");
 
 export function tailCard({ name: method, tail, steps, selected }) {
   const option = (text, label, factor, chosen) =>
-    editButton({ "aria-pressed": chosen }, { op: "choose_tail", method, text }, label, h("span", {}, factor));
+    editButton({ "aria-pressed": chosen, disabled: factor === "no fit" }, { op: "choose_tail", method, text }, label, h("span", {}, factor));
   const own = { type: "button", "aria-pressed": tail.given && !tail.curves.some(({ name }) => name === tail.choice) };
   return card("Tail", {},
     h("div", { class: "options", role: "group", "aria-label": "Tail" },
@@ -33,11 +33,15 @@ function start(method, tail, steps) {
       ["the default", ...steps].map((label) => h("option", {}, label))));
 }
 
-function plot({ excess, curves, choice, ages }) {
+function plot({ excess, curves, choice, ages, given, size, start, usual_start, end }) {
   const logs = (values) => values.map((value) => (value > 10 ** FLOOR ? Math.log10(value) : null));
   const points = logs(excess);
   const chosen = curves.find(({ name }) => name === choice);
-  const [least, most] = extent([...points, ...logs(chosen?.excess ?? [])]);
+  const typed = given && !chosen ? logs([size]) : [];
+  // Bondy's curve has no values before the factor that it continues.
+  const first = start ?? Math.max(usual_start, chosen?.excess.findIndex((value) => value != null) ?? 0);
+  const fitted = [...points.entries()].filter(([step]) => chosen?.factor && step >= first && step <= (end ?? step));
+  const [least, most] = extent([...points, ...typed, ...logs(chosen?.excess ?? [])]);
   const [low, high] = [Math.max(Math.floor(least - 0.3), FLOOR), Math.ceil(most)];
   const powers = Array.from({ length: high - low + 1 }, (_, k) => low + k);
   const up = { low, high, marks: powers.map((power) => [power, (1 + 10 ** power).toFixed(Math.max(-power, 0))]) };
@@ -50,10 +54,14 @@ function plot({ excess, curves, choice, ages }) {
       h("text", { x: x(excess.length - 0.5) + 5, y: y(high) + 13 }, "tail"),
       curves.map((curve) => line(within(curve.excess), x, y, curve === chosen ? "series1 solid" : "faint", words(curve.name))),
       markers([...points.entries()], x, y, "series0"),
+      markers(fitted, x, y, "series1"),
+      markers(typed.map((value) => [excess.length + 0.5, value]), x, y, "series1", 3),
       markers(flat, x, y, "series0 hollow", 4),
     ]),
     legend([
       { name: "Factors", style: "series0", shape: 0, joined: false },
+      fitted.length && { name: "Fitted to", style: "series1", shape: 0, joined: false },
+      typed[0] != null && { name: "Your tail, whole", style: "series1", shape: 3, joined: false },
       flat.length && { name: "1 or less", style: "series0 hollow", shape: 4, joined: false },
       chosen && { name: words(chosen.name), style: "series1 solid" },
       { name: chosen ? "Others" : "Curves", style: "faint" },

@@ -14,10 +14,11 @@ export function ultimatesView(page) {
   const { ultimates } = page;
   return h("div", { class: "stack", id: "ultimates" },
     h("section", { class: "card", "aria-label": "Ultimates by origin" },
+      h("p", { class: "quiet about" }, page.about),
       h("div", { class: "scroller" }, table(ultimates)),
       sincePrevious(page),
       h("p", { class: "quiet" },
-        "Type a weight, and the other methods share the rest. Type a selected ultimate to overrule them, or clear it to go back.")),
+        "Type weights across a row, and the other methods share the rest. Type a selected ultimate to overrule them, or clear it to go back.")),
     h("div", { class: "halves" },
       h("div", { class: "stack" }, plotCard(ultimates), entriesCard(ultimates)),
       ultimates.judgements.length > 0 && priorsCard(ultimates)));
