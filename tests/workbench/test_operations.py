@@ -132,7 +132,7 @@ def test_each_judgement_keeps_its_own_reason_until_it_is_withdrawn(session):
         ({"op": "type_factor", "method": "cl", "step": STEPS[0], "text": "1,050"}, "not a number"),
         ({"op": "type_factor", "method": "cl", "step": STEPS[0], "text": "nan"}, "not a number"),
         ({"op": "type_factor", "method": "cl", "step": STEPS[0], "text": "-2"}, "positive"),
-        ({"op": "type_factor", "method": "cl", "step": "9-10", "text": "2"}, "no step"),
+        ({"op": "type_factor", "method": "cl", "step": "9-10", "text": "2"}, "not in the triangle"),
         ({"op": "type_factor", "method": "cl", "step": True, "text": "2"}, "own type"),
         ({"op": "type_factor", "method": "x", "step": STEPS[0], "text": "2"}, "no method"),
         ({"op": "choose_tail", "method": "cl", "text": "other.csv"}, "not a number"),
@@ -141,10 +141,8 @@ def test_each_judgement_keeps_its_own_reason_until_it_is_withdrawn(session):
             {"op": "weigh_origin", "origin": "0", "name": "bf", "text": "120%", "held": {}},
             "0% to 100%",
         ),
-        ({"op": "choose_tail", "method": "cl", "text": "5%"}, "not a percentage"),
-        ({"op": "choose_tail", "method": "cl", "text": "0.05"}, "For 5% more"),
+        ({"op": "choose_tail", "method": "cl", "text": "5%"}, "For 5% more"),
         ({"op": "type_prior", "method": "bf", "origin": None, "text": "75"}, "Write 75%"),
-        ({"op": "type_ultimate", "origin": "6", "text": "210,000"}, "to 210,000"),
         (
             {"op": "weigh_origin", "origin": "0", "name": "bf", "text": "1", "held": {}},
             "100% or 1%",
@@ -160,3 +158,51 @@ def test_a_bad_entry_is_explained_and_changes_nothing(session, edit, message):
         session.edit(edit | {"segment": "motor"})
     assert session.result is before
     assert not session.undoable
+
+
+def test_a_held_factor_outlasts_the_choice_of_an_average(session, motor):
+    do(session, "exclude_link", method="cl", origin="0", step=STEPS[5], excluded=True)
+    do(session, "type_factor", method="cl", step=STEPS[0], text="2")
+    do(session, "explain_method", method="cl", subject=f"Factor {STEPS[0]}", text="Large claim.")
+    booking = do(session, "select_average", method="cl", name="volume, last 3", step=None)
+    typed = {0: 2, 5: motor.link_ratios().iloc[0, 5]}
+    assert booking.total.reserve == ladder(motor, last=3, factors=typed)
+    assert "Large claim." in booking.methods["cl"].why
+
+
+def test_a_new_tail_drops_the_old_ones_reason_and_says_so(session):
+    tail = {"op": "choose_tail", "segment": "motor", "method": "cl", "text": "1.02"}
+    session.edit(tail)
+    do(session, "explain_method", method="cl", subject="Tail", text="Market.")
+    assert not session.edit(tail)
+    assert "Market." in session.result.text
+    assert "“Market.”" in session.edit(tail | {"text": "exponential"})
+    assert "Market." not in session.result.text
+
+
+def test_a_typed_ultimate_leaves_an_origins_weights_and_their_reason_alone(session):
+    do(session, "weigh_origin", origin="6", name="bf", text="30", held={})
+    do(session, "explain_entry", entry="6", text="Green.")
+    before = session.result.text
+    booking = do(session, "type_ultimate", origin="6", text="21 000")
+    entry = booking.plan.select[booking.decided_by[6]]
+    assert (entry.ultimate, entry.why) == (21000, "")
+    do(session, "type_ultimate", origin="6", text="")
+    assert session.result.text == before
+
+
+def test_a_removed_selection_takes_its_own_comments_and_no_others(path):
+    entry = (
+        "\n# Above {0}.\n[[segments.motor.select]]\norigins = [{0}]  # By {0}.\nultimate = 2e4\n"
+    )
+    text = path.read_text()
+    path.write_text(text.replace("\n# Errors.", entry.format(5) + entry.format(6) + "\n# Errors."))
+    do(session := Session(path), "remove_entry", entry="5 (typed)")
+    assert session.result.text == text.replace("\n# Errors.", entry.format(6) + "\n# Errors.")
+
+
+def test_a_curve_with_nothing_to_fit_has_no_factor(session):
+    for step in STEPS[1:]:
+        do(session, "type_factor", method="cl", step=step, text="1")
+    curves = views.page(session, "motor", "factors", "cl")["factors"]["tail"]["curves"]
+    assert not any(curve["factor"] for curve in curves)

@@ -1,3 +1,5 @@
+import os
+
 import pytest
 
 import triangle_glm as tg
@@ -37,7 +39,7 @@ def test_a_conflict_loses_neither_version(session, path, keep_mine):
     with pytest.raises(tg.DataError, match="changed on disk"):
         session.save()
     assert path.read_text() == theirs
-    said = session.keep_mine() if keep_mine else session.take_disk()
+    said = session.keep_mine() if keep_mine else session.take_disk() or session.last
     (copy,) = path.parent.glob("*-2.toml")
     assert (path.read_text(), copy.read_text()) == ((mine, theirs) if keep_mine else (theirs, mine))
     assert copy.name in said
@@ -141,3 +143,71 @@ def test_the_previous_total_is_gross_like_this_one(tmp_path):
     result.path.write_text(result.text)
     shown = views.page(Session(result.path, tmp_path / "last.json"), None, "", None)["headline"]
     assert [x["previous"] for x in shown] == [x["value"] for x in shown]
+
+
+def test_an_edit_that_is_sent_twice_is_made_once(session):
+    session.edit(TAIL | {"id": "first"})
+    session.edit(TAIL | {"id": "second", "text": "1.02"})
+    session.edit(TAIL | {"id": "first"})
+    assert "tail = 1.02" in session.result.text
+
+
+def test_an_edit_is_held_back_only_if_its_own_object_has_changed(session):
+    seen = {"revision": session.revision}
+    session.edit(TAIL)
+    session.edit(TAIL | seen | {"op": "type_factor", "step": "0-1", "text": "2"})
+    with pytest.raises(tg.DataError, match="since you began"):
+        session.edit(TAIL | seen | {"text": "1.02"})
+    session.edit(TAIL | seen | {"text": "1.02", "sure": True})
+    spec = session.result.plan.segments["motor"].methods["cl"].spec
+    assert (spec["tail"], spec["factors"]) == (1.02, {"0": 2})
+
+
+@pytest.mark.parametrize("saved", [True, False])
+def test_a_file_from_an_editor_displaces_no_judgement_without_a_copy(session, path, saved):
+    older = path.read_text() + "# theirs\n"
+    session.edit(TAIL)
+    if saved:
+        session.save()
+    path.write_text(older)
+    session.check_disk()
+    if not saved:
+        session.undo()
+        session.check_disk()
+    assert session.result.text == older
+    assert "q4.replaced-1.toml" in session.last
+    assert "tail = 1.05" in path.with_name("q4.replaced-1.toml").read_text()
+
+
+def test_a_restored_copy_is_not_saved_over_a_later_file(session, path):
+    session.edit(TAIL)
+    os.utime(path.with_name("q4.unsaved-1.toml"), (0, 0))
+    path.write_text(path.read_text() + "# later\n")
+    (again := Session(path)).restore()
+    with pytest.raises(tg.DataError, match="changed on disk"):
+        again.save()
+
+
+def test_a_copy_that_is_not_wanted_is_deleted(session, path):
+    session.edit(TAIL)
+    Session(path).discard()
+    assert Session(path).status()["offered"] is None
+
+
+def test_a_pack_says_that_it_has_unsaved_changes(session):
+    assert b"unsaved" not in session.pack(page=True)
+    session.edit(TAIL)
+    assert b"q4.toml with unsaved changes" in session.pack(page=True)
+
+
+def test_a_click_or_an_undo_fits_no_method_that_it_need_not(session):
+    def fits():
+        return session.result.segments["motor"].booking.methods
+
+    first = fits()
+    session.edit(
+        {"op": "type_prior", "segment": "motor", "method": "bf", "origin": None, "text": "0.8"}
+    )
+    assert fits()["cl"] is first["cl"]
+    session.undo()
+    assert fits()["bf"] is first["bf"]
