@@ -18,6 +18,7 @@ _HOMES = [
     ("triangle_glm.reserves", ["Reserve", "ReserveSample"]),
     ("triangle_glm.models.base", ["Model", "Results"]),
     ("triangle_glm.models.spec", ["from_spec"]),
+    ("triangle_glm.models.search", ["search_formula"]),
     ("triangle_glm.models.claims", ["MarkovModel"]),
     ("triangle_glm.portfolio", ["Portfolio"]),
     ("triangle_glm.evaluation.autoregression", ["lattice_autoregression"]),

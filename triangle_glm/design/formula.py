@@ -255,6 +255,8 @@ def check_columns(columns: int, grid: Grid, text: str) -> None:
         )
 
 
+# In place of a formula, this asks `GLM` or `LogNormal` to search for one.
+AUTO = "auto"
 CHAIN_LADDER = "row + column"
 _NAME = re.compile(r"(?<![\w.])[^\W\d]\w*")
 _TEXT_OR_KEYWORD = re.compile(r"""(Q\s*\(\s*)?('[^']*'|"[^"]*")|\w+\s*=(?!=)""")

@@ -198,17 +198,26 @@ class FormulaResults(Results):
 
     def project(self, cells: FutureCells) -> Reserve:
         reserve = self._project(cells)
-        if (logs := self._walk(cells)) is None:
-            return reserve
-        jacobian = _linalg.scaled(_linalg.indicators(cells.ahead, cells.periods), reserve.mean)
-        process, estimation = (Linear(jacobian, np.expm1(part)) for part in logs)
-        return reserve.replace(uncertainty=reserve.analytic.plus(process, estimation))
+        for logs in self._shared_errors(cells):
+            jacobian = _linalg.scaled(_linalg.indicators(cells.ahead, cells.periods), reserve.mean)
+            process, estimation = (Linear(jacobian, np.expm1(part)) for part in logs)
+            reserve = reserve.replace(uncertainty=reserve.analytic.plus(process, estimation))
+        return reserve
 
     def sampler(self, cells: FutureCells, method: str) -> Kernel:
         kernel = self._sampler(cells, method)
-        if (logs := self._walk(cells)) is None:
-            return kernel
-        return wrapped(kernel, partial(_draw_walk, logs, cells.ahead), 2 * len(cells))
+        for logs in self._shared_errors(cells):
+            kernel = wrapped(kernel, partial(_draw_walk, logs, cells.ahead), 2 * len(cells))
+        return kernel
+
+    def _shared_errors(self, cells: FutureCells) -> Iterator[FloatArray]:
+        """Yield `_walk`, and the like for a ``selection_error``, which is the same in every period."""
+        if (logs := self._walk(cells)) is not None:
+            yield logs
+        if (share := self.model.options.get("selection_error")) and len(cells):
+            yield np.multiply.outer(
+                [0.0, np.log1p(share**2)], np.ones((cells.periods, cells.periods))
+            )
 
     def _walk(self, cells: FutureCells) -> FloatArray | None:
         """Return the process and the estimation covariance of future log calendar effects, if any."""

@@ -21,7 +21,7 @@ import numpy as np
 import pandas as pd
 
 from triangle_glm._options import option_errors, options_of
-from triangle_glm.design.formula import Formula, check_untrusted
+from triangle_glm.design.formula import AUTO, Formula, check_untrusted
 from triangle_glm.errors import DataError, ModelError, TriangleError, silenced, warn
 from triangle_glm.models import registry
 from triangle_glm.models.base import Model, Results, checked_triangle
@@ -308,7 +308,7 @@ class SpecReader:
         variables = {k: np.array(x) if isinstance(x, list) else x for k, x in held.items()}
         for key in formula_options(kind):
             if isinstance(text := options.get(key), str):
-                if not self.trusted:
+                if not self.trusted and text != AUTO:
                     check_untrusted(text, variables)
                 options[key] = Formula(text, variables)
         return options

@@ -17,7 +17,7 @@ import numpy as np
 import pandas as pd
 
 from triangle_glm import _linalg
-from triangle_glm._options import checked_number, option
+from triangle_glm._options import checked_number, number, option
 from triangle_glm._typing import BoolArray, FloatArray, IntArray
 from triangle_glm.design.formula import axes_of
 from triangle_glm.design.knots import find_knots
@@ -36,6 +36,15 @@ VARIANCE_KNOTS_OPTION = option(
     doc="""The ages from which the variance has a new level, as in ``[36, 96]``. The levels are
     estimated by restricted maximum likelihood and act as weights; the last goes on into a tail.
     ``scale`` is then that of the first ages. The errors take the ratios of the levels as known.""",
+)
+SELECTION_ERROR_OPTION = option(
+    0.0,
+    kind="plain",
+    label="Error of the choice of formula",
+    doc="""A further error for having chosen the formula, as a share of the reserve. It multiplies
+    all future cells alike and leaves their means. `search_formula` sets it, as does the formula
+    ``"auto"``.""",
+    check=number("a share of the reserve, from 0 to 10", 0, 10),
 )
 _MOST_ROUNDS = 300
 

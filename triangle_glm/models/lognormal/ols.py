@@ -20,7 +20,7 @@ import numpy as np
 from triangle_glm import _linalg
 from triangle_glm._options import option, with_options
 from triangle_glm._typing import FloatArray
-from triangle_glm.design.formula import Formula
+from triangle_glm.design.formula import AUTO, Formula
 from triangle_glm.design.matrix import Design, in_span
 from triangle_glm.errors import ModelError, check_choice, listing
 from triangle_glm.models.base import Results
@@ -33,7 +33,13 @@ from triangle_glm.models.lognormal.results import (
     LogLinearResults,
     LogRegression,
 )
-from triangle_glm.models.trends import VARIANCE_KNOTS_OPTION, fit_by_age, with_future_trend
+from triangle_glm.models.search import search
+from triangle_glm.models.trends import (
+    SELECTION_ERROR_OPTION,
+    VARIANCE_KNOTS_OPTION,
+    fit_by_age,
+    with_future_trend,
+)
 from triangle_glm.models.weights import check_exposure
 from triangle_glm.patterns.tails import DevPeriods, periods_of
 from triangle_glm.reserves import Reserve, ReserveSample
@@ -77,8 +83,11 @@ class LogNormal(LogLinearModel["LogNormalResults"]):
         those seen.""",
     )
     variance_knots: Sequence[Hashable] | None = VARIANCE_KNOTS_OPTION
+    selection_error: float = SELECTION_ERROR_OPTION
 
     def estimate(self) -> LogNormalResults:
+        if Formula(self.formula).text == AUTO:
+            return search(self).fit  # type: ignore[no-any-return]
         check_exposure(self.triangle, free_origins=Formula(self.formula).has_factor("row"))
         return fit_by_age(self, self._fit_with)  # type: ignore[no-any-return]
 
@@ -180,6 +189,15 @@ class LogNormalResults(LogLinearResults):
     @property
     def title(self) -> str:
         return f"Lognormal{self._subtitle}: {self._formula.text}"
+
+    def _working_regression(self) -> tuple[FloatArray, FloatArray]:
+        """Return the logs and their weights."""
+        return self._solution.response, self._solution.weight
+
+    @property
+    def _misfit(self) -> float:
+        """The weighted residual sum of squares."""
+        return self.scale * self.df_resid
 
     def _with_estimator(self, estimator: str) -> LogNormalResults:
         check_choice("estimator", estimator, ESTIMATORS)

@@ -1,0 +1,392 @@
+"""The search for a formula: knots in three directions, Hoerl curves, and the variance by age.
+
+A formula's score is its deviance over the dispersion, plus ``log(cells)`` for each coefficient, as in
+Schwarz's criterion. Calendar knots cost more, because the last slope is carried into every future cell:
+the more so the later the last one is, and the larger the changes. A formula also pays for moving the
+reserve away from that of its *full* model, which has the same calendar knots and a level for every
+origin and age. So parameters are saved where the reserve does not depend on them.
+
+Each round starts from the best fit so far, at first ``row + column``:
+
+1. Its residuals choose the ages at which the variance changes, and so the weights.
+2. It is written as one weighted regression: of the logs, or of a GLM's working response. On that,
+   `_descend` chooses the knots of each set of terms, such as ``steps(origin) + hoerl(dev)``.
+3. The best few formulas are fitted by the model's own class, and ranked by their true deviance.
+
+The winner's own error takes its formula as known, so `_selection_error` adds that of the choice.
+"""
+
+from __future__ import annotations
+
+import sys
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cache, partial
+from itertools import chain
+from operator import attrgetter
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from triangle_glm._options import options_of
+from triangle_glm._parallel import attempt
+from triangle_glm._typing import FloatArray, IntArray
+from triangle_glm.design.formula import AUTO, CHAIN_LADDER, hoerl, level_label
+from triangle_glm.design.knots import FACTOR_OF, find_knots
+from triangle_glm.design.matrix import cell_positions
+from triangle_glm.errors import DataError, ModelError, collect_caveats, relay, silenced
+from triangle_glm.models import registry
+from triangle_glm.models.hooks import orthonormal
+from triangle_glm.models.reasonableness import format_amount, warn_or_note
+from triangle_glm.models.trends import sums_of_squares
+from triangle_glm.models.weights import cells_to_fit, weights_on
+from triangle_glm.triangles.grid import Grid
+
+_ROUNDS, _KEPT, _MOST_CELLS = 2, 3, 10_000
+# Beyond log(cells): the cost of any change in the calendar trend; that of a calendar knot, over the
+# square of the diagonals after it; and that of a change of variance.
+_CHANGE, _LATE, _VARIANCE = 2.0, 8.0, 4.0
+# The change in an annual calendar trend that costs 1; the cost grows with its square.
+_USUAL_CHANGE = 0.1
+# The cost of a reserve that is one standard error from that of the full model.
+_FOCUS = 3.0
+# The degrees of freedom that a variance needs, and the difference in score that decides nothing.
+_LEAST_DF, _NEAR = 5, 4.0
+
+
+@dataclass(frozen=True, eq=False)
+class FormulaSearch:
+    """The result of `search_formula`.
+
+    Attributes
+    ----------
+    formula : str
+    fit : Results
+        Of that formula, with any ``variance_knots`` that were found and the ``selection_error``. So
+        its errors, intervals and draws allow for the choice.
+    table : DataFrame
+        The rivals, best first: ``formula``, ``parameters``, ``score`` above the best, and ``reserve``
+        of whole origins.
+
+    Examples
+    --------
+    >>> import triangle_glm as tg
+    >>> tg.search_formula(tg.datasets.load("taylor_ashe")).table.columns.tolist()
+    ['formula', 'parameters', 'score', 'reserve']
+    """
+
+    formula: str
+    fit: Any
+    table: pd.DataFrame
+
+    def __repr__(self) -> str:
+        return str(self.table.round(1).to_string(index=False))
+
+
+class _Term(NamedTuple):
+    """A term's text, with ``{}`` for its knots; its fixed columns; and a column for each free knot.
+
+    ``last`` holds a knot that is among the fixed columns, and ``cost`` is the further penalty on it.
+    """
+
+    text: str
+    fixed: FloatArray
+    knots: list[Any]
+    columns: FloatArray
+    last: tuple[Any, ...] = ()
+    cost: float = 0.0
+
+
+class _Found(NamedTuple):
+    """The best formula of some terms, with its score on the regression and the penalty in that."""
+
+    score: float
+    formula: str
+    penalty: float
+
+
+def _candidates(
+    grid: Grid, at: dict[str, IntArray], response: FloatArray, root: FloatArray
+) -> list[_Found]:
+    """Return the best formulas for cells at some positions, and the best of each kind of future."""
+
+    def plain(text: str, columns: FloatArray) -> _Term:
+        return _Term(text, columns, [], np.zeros((len(root), 0)))
+
+    def knotted(name: str, axis: str, knots: IntArray) -> _Term:
+        x, labels = at[axis][:, None], [level_label(grid, FACTOR_OF[axis], int(k)) for k in knots]
+        fixed, columns = (
+            (x, np.maximum(x - knots, 0)) if name == "trend" else (x[:, :0], x >= knots)
+        )
+        return _Term(f"{name}({axis}{{}})", fixed, labels, columns)
+
+    def best(curve: _Term, others: tuple[_Term, ...]) -> _Found:
+        return _best_of((others[0], curve, *others[1:]), response, root)
+
+    origins, ages, diagonals = (np.unique(at[axis]) for axis in ("origin", "dev", "calendar"))
+    column = plain("column", at["dev"][:, None] == ages[1:])
+    curves = [plain("hoerl(dev)", hoerl(at["dev"])), knotted("trend", "dev", ages[1:-1]), column]
+    curves += [plain(f"hoerl(dev, start={k})", hoerl(at["dev"], k)) for k in (1, 2)]
+    # A linear trend can be in only two directions, so origins have steps if the calendar has a trend.
+    steps, changes = knotted("steps", "origin", origins[1:]), []
+    # The last calendar knot decides the future, so each place for it is tried. It needs two
+    # diagonals after it, since one may be a passing shock.
+    for last in diagonals[1:-2]:
+        term = knotted("trend", "calendar", diagonals[1:][diagonals[1:] <= last])
+        fixed, cost = (
+            np.hstack([term.fixed, term.columns[:, -1:]]),
+            _CHANGE + _LATE / (diagonals[-1] - last) ** 2,
+        )
+        changes.append(
+            (
+                steps,
+                _Term(
+                    term.text, fixed, term.knots[:-1], term.columns[:, :-1], (term.knots[-1],), cost
+                ),
+            )
+        )
+    futures = [
+        (steps, plain("trend(calendar)", at["calendar"])),
+        (knotted("trend", "origin", origins[1:-1]),),
+        (steps,),
+    ]
+    futures += sorted(changes, key=partial(best, column))[:_KEPT]
+    found = [
+        sorted((best(curve, others) for curve in curves), key=attrgetter("score"))
+        for others in futures
+    ]
+    leaders = sorted(chain(*found), key=attrgetter("score"))[:_KEPT]
+    return [*leaders, *(each[0] for each in found)]
+
+
+def _descend(gram: FloatArray, cost: float) -> tuple[float, list[int]]:
+    """Add, drop or move one column at a time, while that lowers the sum of squares plus their cost.
+
+    ``gram`` has the cross products of the columns and, last, the response. With ``B`` the inverse of
+    the chosen columns' block and ``P = B @ gram[chosen]``, what the chosen leave of the others is
+    ``gram - gram[:, chosen] @ P``. Dropping column ``i`` adds ``outer(P[i], P[i]) / B[i, i]`` to that,
+    and adding ``j`` takes ``left[j, -1]**2 / left[j, j]`` from the sum of squares. So one inverse
+    scores every move.
+    """
+    chosen: list[int] = []
+    best = np.inf, chosen
+    while True:
+        inverse = np.linalg.inv(gram[np.ix_(chosen, chosen)])
+        slopes = inverse @ gram[chosen]
+        # The first row drops nothing, and each other row one chosen column.
+        freed = np.vstack([np.zeros(len(gram)), slopes / np.sqrt(np.diag(inverse))[:, None]])
+        squares = np.diag(gram) - (gram[chosen] * slopes).sum(axis=0) + freed**2
+        products = gram[-1] - slopes[:, -1] @ gram[chosen] + freed * freed[:, -1:]
+        kept = squares[:, -1] + cost * (len(chosen) - (np.arange(len(freed)) > 0))
+        if not kept[0] < best[0] - 1e-6:
+            return best
+        best = kept[0], sorted(chosen)
+        new = squares > 1e-9 * np.diag(gram) + 1e-9
+        changes = cost - products**2 / np.where(new, squares, np.inf)
+        # The response's place stands for adding nothing.
+        changes[:, -1] = 0.0
+        drop, add = np.unravel_index(np.argmin(kept[:, None] + changes), changes.shape)
+        chosen = [
+            k for k in (*chosen[: max(drop - 1, 0)], *chosen[drop:], int(add)) if k < len(gram) - 1
+        ]
+
+
+def _best_of(terms: tuple[_Term, ...], response: FloatArray, root: FloatArray) -> _Found:
+    """Choose the knots of some terms, in a regression whose weights have the square roots ``root``."""
+    basis = orthonormal(root * np.column_stack([np.ones(len(root)), *(x.fixed for x in terms)]))
+    free, cost = root * np.column_stack([*(x.columns for x in terms), response]), np.log(len(root))
+    free -= basis @ (basis.T @ free)
+    score, chosen = _descend(free.T @ free, cost)
+    written, first = [], 0
+    for term in terms:
+        knots = [*(label for k, label in enumerate(term.knots, first) if k in chosen), *term.last]
+        written.append(term.text.format(f", knots={knots!r}" if knots else ""))
+        first += len(term.knots)
+    formula = " + ".join(text for text in written if text != "steps(origin)")
+    penalty = cost * basis.shape[1] + sum(term.cost for term in terms)
+    # Rounding must not choose between two spellings of one model.
+    return _Found(round(score + penalty, 4), formula, penalty + cost * len(chosen))
+
+
+def _variance_knots(squares: FloatArray, df: FloatArray) -> list[int]:
+    """Split the ages, one knot at a time, while that makes their squared residuals likelier."""
+
+    def score(knots: list[int]) -> float:
+        sums, counts = (np.add.reduceat(x, [0, *knots]) for x in (squares, df))
+        if counts.min() < _LEAST_DF:
+            return np.inf
+        return float(counts @ np.log(sums / counts) + (np.log(df.sum()) + _VARIANCE) * len(knots))
+
+    knots: list[int] = []
+    for _ in df:
+        knots = min([knots, *(sorted({*knots, k}) for k in range(1, len(df)))], key=score)
+    return knots
+
+
+def _figures(model: Any, formula: str, options: dict[str, Any]) -> dict[str, Any]:
+    """Fit a formula, and return the fit, its reserve, and the variance of that estimate."""
+    fit = type(model)(model.inputs, **options | {"formula": formula}).fit()
+    cells = fit.future_cells(None)
+    mean = fit.project(cells).mean
+    slope = mean @ fit._solution.design.on(cells.grid).rows(cells.origin, cells.dev)
+    return {"fit": fit, "reserve": mean.sum(), "variance": slope @ fit._covariance @ slope}
+
+
+def _ranked(
+    model: Any, penalties: dict[str, float], options: dict[str, Any], scale: float
+) -> pd.DataFrame:
+    """Fit the formulas that can be fitted, and sort them by their scores.
+
+    Each is set beside its ``full`` model: the same calendar knots, with every origin and age free.
+    """
+    fitted, grid, rows = (
+        cache(partial(attempt, partial(_figures, model, options=options))),
+        model.triangle.grid,
+        [],
+    )
+    origins = np.unique(np.nonzero(cells_to_fit(model.triangle, model._weights))[0])
+    free = (
+        f"steps(origin, knots={[level_label(grid, 'row', int(k)) for k in origins[2:]]!r}) + column"
+    )
+    for formula, penalty in penalties.items():
+        _, changes, knots = formula.partition(" + trend(calendar, ")
+        own, full = (
+            fitted(formula)[0],
+            fitted(free + changes + knots if changes else CHAIN_LADDER)[0],
+        )
+        if own and full:
+            trends = own["fit"].params.filter(like="trend(calendar)") * 12 / grid.dev_months
+            score = (
+                own["fit"]._misfit / scale
+                + penalty
+                + (np.diff(trends) ** 2).sum() / _USUAL_CHANGE**2
+            )
+            score += (
+                _FOCUS
+                * (own["reserve"] - full["reserve"]) ** 2
+                / (full["variance"] + (1e-6 * full["reserve"]) ** 2 or 1.0)
+            )
+            facts = {"formula": formula, "parameters": len(own["fit"].params), "score": score}
+            rows.append(own | facts | {"full": full["reserve"], "full_variance": full["variance"]})
+    if not rows:
+        raise ModelError(f"No formula gives a reserve. {fitted(CHAIN_LADDER)[1][-1]}")
+    return pd.DataFrame(sorted(rows, key=lambda row: round(row["score"], 3)))
+
+
+def _selection_error(rivals: pd.DataFrame) -> float:
+    """Return the error that the choice adds to the first rival's reserve, as a share of it.
+
+    The truth is taken to be a rival's full model, about which the reserve has the mean square error
+    ``variance + distance**2``. That is averaged over the rivals (as by Buckland, Burnham and Augustin
+    1997). The weights are flatter than Schwarz's ``exp(-score / 2)``, since a penalty that is right
+    for choosing a formula is too severe for ruling one out.
+    """
+    reserve, own = rivals.loc[0, ["reserve", "variance"]]
+    errors = rivals["full_variance"] + (rivals["full"] - reserve) ** 2
+    added = np.average(errors, weights=np.exp(-rivals["score"] / 6)) - own
+    return round(float(np.sqrt(added) / abs(reserve)), 4) if added > 0 and reserve else 0.0
+
+
+def search(model: Any) -> FormulaSearch:
+    """Search for the formula of a model that has all its other options."""
+    if model.variance_knots is None:
+        # Zero and negative amounts can leave no fit under variances by age, or an unstable one.
+        with suppress(ModelError):
+            return _search(model, by_age=True)
+    return _search(model, by_age=False)
+
+
+def _search(model: Any, *, by_age: bool) -> FormulaSearch:
+    from tqdm import tqdm
+
+    grid = model.triangle.grid
+    if (~grid.future).sum() > _MOST_CELLS:
+        raise ModelError(f"A search takes at most {_MOST_CELLS:,} cells. Use a coarser grain.")
+    options = model.options | {
+        "formula": CHAIN_LADDER,
+        "variance_knots": None,
+        "selection_error": 0.0,
+    }
+    with silenced():
+        fit = type(model)(model.inputs, **options).fit()
+    if fit.df_resid < _LEAST_DF:
+        raise ModelError("The triangle has too few cells to choose a formula. Give one yourself.")
+    if options.get("power") == "estimate":
+        options["power"] = fit.power
+    ages, ratios = np.arange(grid.shape[1]), np.ones(grid.shape[1])
+    # tqdm hides its bar unless standard error is a terminal, which a notebook's is not.
+    hidden = False if "ipykernel" in sys.modules else None
+    for _ in tqdm(range(_ROUNDS), "Searching", leave=False, delay=1, disable=hidden):
+        at = cell_positions(grid, *np.nonzero(fit._solution.design.cells))
+        response, weight = fit._working_regression()
+        squares, df = sums_of_squares(fit, ages)
+        # Rounding is no scatter: the variance of a log is taken as at least 1e-9.
+        squares = (fit.scale * squares + 1e-9 * weight.mean() * np.abs(df)) * ratios
+        knots = find_knots(grid, "dev", model.variance_knots, at["dev"], "variance_knots")
+        knots = _variance_knots(squares, df) if by_age else knots
+        ranges = np.searchsorted(knots, ages, "right")
+        variances = (np.bincount(ranges, squares) / np.bincount(ranges, df))[ranges]
+        root = np.sqrt(weight * (ratios / variances)[at["dev"]])[:, None]
+        ratios = variances / variances[0]
+        options["weights"] = weights_on(model._weights, grid) / ratios if knots else model.weights
+        penalties = {
+            formula: penalty for _, formula, penalty in _candidates(grid, at, response, root)
+        }
+        penalties[CHAIN_LADDER] = np.log(len(root)) * (
+            len(set(at["origin"])) + len(set(at["dev"])) - 1
+        )
+        rivals = _ranked(model, penalties, options, variances[0])
+        fit = rivals["fit"][0]
+    rivals["score"] -= rivals["score"][0]
+    chosen = {"formula": rivals["formula"][0], "selection_error": _selection_error(rivals)}
+    chosen["variance_knots"] = [level_label(grid, "column", k) for k in knots] or None
+    with silenced():
+        final = _figures(model, chosen["formula"], model.options | chosen)
+    moved = (final["reserve"] - rivals["reserve"][0]) ** 2 > rivals["variance"][0] / 4
+    if by_age and knots and (moved or len(rivals) == 1):
+        raise ModelError("The variances by age are unstable.")
+    fit, rivals.loc[0, "reserve"] = final["fit"], final["reserve"]
+    with collect_caveats() as caught:
+        relay(fit.caveats)
+        near = rivals["reserve"][rivals["score"] <= _NEAR]
+        text = (
+            f"Formulas that fit about equally well give reserves from {format_amount(near.min())} to "
+            f"{format_amount(near.max())}. The error allows for that, but the choice is a judgement."
+        )
+        warn_or_note(near.max() - near.min(), rivals["reserve"][0], text, shares=(0.02, 0.1))
+    fit.caveats = tuple(caught)
+    return FormulaSearch(
+        chosen["formula"], fit, rivals[["formula", "parameters", "score", "reserve"]]
+    )
+
+
+def search_formula(triangle: Any, model: Any = None, **options: Any) -> FormulaSearch:
+    """Find where the trends change by origin, age and calendar period, and where the variance does.
+
+    The search is deterministic. The formula ``"auto"`` runs it too, wherever a model is given.
+
+    Parameters
+    ----------
+    triangle : Triangle
+    model : {GLM, LogNormal}, default GLM
+    **options
+        The model's own. ``variance_knots`` are searched for unless given; ``[]`` is one variance.
+
+    Returns
+    -------
+    FormulaSearch
+
+    Examples
+    --------
+    >>> import triangle_glm as tg
+    >>> tg.search_formula(tg.datasets.load("uk_motor"), tg.LogNormal).formula
+    """
+    model = model or registry.load("glm")
+    if (
+        not isinstance(model, type)
+        or "selection_error" not in options_of(model)
+        or "formula" in options
+    ):
+        raise DataError("Give the class tg.GLM or tg.LogNormal, and any options but the formula.")
+    return search(model(triangle, AUTO, **options))
