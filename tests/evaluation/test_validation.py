@@ -46,17 +46,14 @@ def test_the_first_residuals_are_those_of_actual_against_expected():
 def test_a_change_of_inflation_fails_and_shows_in_the_plot():
     validation = tg.Mack(accelerating()).fit().validate()
     assert not validation.passed
-    assert "fails" in repr(validation)
     residuals, reserve = validation.plot().axes
     assert (np.diff(residuals.lines[-1].get_ydata()) > 0).all()
     assert (np.diff(reserve.lines[0].get_ydata()) > 0).all()
 
 
-def test_it_stops_where_the_model_cannot_be_fitted():
-    with pytest.warns(tg.TriangleWarning, match="stops at 4"):
-        assert len(tg.LogNormal(tg.datasets.load("uk_motor")).fit().validate(holdout=6).table) == 5
-    with pytest.raises(tg.ModelError, match="cannot be validated"):
-        tg.LogNormal(TAYLOR_ASHE.as_of(3)).fit().validate()
+def test_a_cut_that_cannot_be_fitted_is_named():
+    with pytest.raises(tg.ModelError, match="With holdout=3 .* as many parameters as cells"):
+        tg.LogNormal(TAYLOR_ASHE.as_of(5)).fit().validate()
     with pytest.raises(tg.DataError, match="holdout=0"):
         tg.Mack(TAYLOR_ASHE).fit().validate(holdout=0)
 

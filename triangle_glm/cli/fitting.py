@@ -28,7 +28,6 @@ from triangle_glm.cli.flags import (
     VIEWS,
 )
 from triangle_glm.cli.inputs import Spec, chosen_models, load, load_portfolio
-from triangle_glm.design.formula import AUTO
 from triangle_glm.errors import (
     DataError,
     TriangleError,
@@ -42,7 +41,6 @@ from triangle_glm.evaluation.backtest import Backtest
 from triangle_glm.models import registry
 from triangle_glm.models.batch import valued
 from triangle_glm.models.kalman import JOINT, LINK_RATIO, calibrated_models
-from triangle_glm.models.search import search
 from triangle_glm.models.spec import EXCLUSIONS, fits_together
 from triangle_glm.portfolio import PortfolioTotal
 from triangle_glm.reporting.fit import analyse, fit_document, save
@@ -148,16 +146,14 @@ def _of_one(model: Spec, args: Namespace) -> Output:
     if not args.by:
         refuse(args, ["leave_out"], reason)
     data = _book(args) if args.by else load(args)
-    built = tg.from_spec(model, data)
-    found = search(built) if model.get("formula") == AUTO else None
-    fit = found.fit if found else built.fit()
+    fit = tg.from_spec(model, data).fit()
     if not hasattr(fit, "next_period"):
         refuse(args, ["next_period"], "needs --model a credibility model")
     if args.inflate is not None:
         refuse(args, ["run_off", "risk_margin"], "is of the amounts as fitted, without --inflate")
     output = FitOutput(fit, args, ["earned", "basis", "estimator", *FUTURE, *_of_bootstrap(model)])
-    if found:
-        output.add_table("search", "Formulas compared", found.table.set_index("formula"))
+    if hasattr(fit, "rivals"):
+        output.add_table("search", "Formulas compared", fit.rivals.set_index("formula"))
     rates = (args.inflate, args.discount)
     # The calibrated model knows nothing of a stated trend.
     if args.model is None and not given(args, FUTURE):

@@ -7,15 +7,14 @@ For three cuts that is a test at 5% or less, by Bonferroni's bound.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Any
+from contextlib import suppress
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from triangle_glm._linalg import safe_divide
-from triangle_glm._parallel import attempt
-from triangle_glm.errors import ModelError, warn
+from triangle_glm.errors import ModelError, TriangleError, silenced
 from triangle_glm.evaluation.backtest import check_options, cut_back, held_out
 from triangle_glm.models import registry
 from triangle_glm.models.base import Results
@@ -27,8 +26,7 @@ from triangle_glm.triangles.triangle import whole_diagonals
 _LIMIT = 2.4
 
 
-@dataclass(frozen=True, eq=False)
-class Validation:
+class Validation(NamedTuple):
     """How a model predicted the diagonals that it did not see; see `Results.validate`.
 
     Attributes
@@ -69,24 +67,11 @@ class Validation:
 
         return plot_validation(self.table, self.residuals, fig)
 
-    def __repr__(self) -> str:
-        verdict = "passes" if self.passed else "fails"
-        return f"The model {verdict} on the dropped diagonals.\n{self.table.round(2)}"
-
 
 def validate(fit: Results, holdout: int) -> Validation:
     """Return the result of `Results.validate`."""
     check_options(holdout, None)
-    data, refits = each_triangle(fit.model.inputs, whole_diagonals), []
-    for dropped in range(holdout + 1):
-        refit, caveats = attempt(_refit, fit, data, dropped)
-        if refit is None:
-            failure = f"Without its last {dropped} diagonal(s) the model has no reserve"
-            if dropped < 2:
-                raise ModelError(f"{failure}, so it cannot be validated. {caveats[-1]}")
-            warn(f"{failure}, so the validation stops at {dropped - 1}. {caveats[-1]}")
-            break
-        refits.insert(0, refit)
+    refits = [_refit(fit, dropped) for dropped in range(holdout, -1, -1)]
     (first, earliest), today = refits[0], refits[-1][0]
     rows = []
     for past, reserve in refits:
@@ -97,20 +82,22 @@ def validate(fit: Results, holdout: int) -> Validation:
         rows.append((actual, since.total, since.se, paid + left.total, left.se))
     valuations = today.grid.calendar_index(range(first.grid.valuation, today.grid.valuation + 1))
     table = pd.DataFrame(rows, valuations, ["actual", "expected", "se", "reserve", "reserve_se"])
-    miss = table["actual"] - table["expected"]
-    table.insert(
-        3, "z", (miss / table["se"]).mask(np.isclose(table["actual"], table["expected"]), 0)
-    )
+    exact = np.isclose(table["actual"], table["expected"], rtol=1e-9, atol=0)
+    table.insert(3, "z", table.eval("(actual - expected) / se").mask(exact, 0.0))
     residuals = [_residuals(today, earliest, ahead) for ahead in range(len(valuations) - 1)]
     by_origin = pd.DataFrame(np.transpose(residuals), first.grid.origin_index(), valuations[1:])
     return Validation(table.rename_axis("valuation"), by_origin)
 
 
-def _refit(fit: Results, data: Any, dropped: int) -> tuple[Triangle, Reserve]:
+def _refit(fit: Results, dropped: int) -> tuple[Triangle, Reserve]:
     """Return an earlier triangle and its projection, which skips the comparison with Mack."""
-    model = type(fit.model)(cut_back(data, dropped), **fit.model.options)
-    refit = fitted_like(without_hindsight(model), fit)
-    return refit.triangle, refit.project(refit.future_cells(refit.triangle.shape[1]))
+    past = cut_back(each_triangle(fit.model.inputs, whole_diagonals), dropped)
+    try:
+        with silenced():
+            refit = fitted_like(without_hindsight(type(fit.model)(past, **fit.model.options)), fit)
+            return refit.triangle, refit.project(refit.future_cells(refit.triangle.shape[1]))
+    except TriangleError as error:
+        raise ModelError(f"With holdout={dropped} the model has no reserve. {error}") from error
 
 
 def _outcome(later: Triangle, past: Triangle, reserve: Reserve) -> tuple[float, Reserve]:
@@ -129,9 +116,9 @@ def _residuals(today: Triangle, reserve: Reserve, ahead: int) -> Any:
 
 def outpredicts_mack(fit: Results) -> bool:
     """Tell whether, with a ``holdout`` of 1, 2 or 3, Mack's model fails and this one passes."""
-    mack, _ = attempt(lambda: registry.load("mack")(fit.triangle).fit().validate())
-    failures = [] if mack is None else np.flatnonzero(mack.table["z"].abs()[::-1] > _LIMIT)
-    if not len(failures):
-        return False
-    own, _ = attempt(validate, fit, int(failures[0]))
-    return own is not None and own.passed and len(own.table) > failures[0]
+    with silenced(), suppress(TriangleError):
+        mack = registry.load("mack")(fit.triangle).fit()
+        for holdout in (1, 2, 3):
+            if (validate(mack, holdout).table["z"].abs() > _LIMIT).any():
+                return validate(fit, holdout).passed
+    return False

@@ -687,7 +687,7 @@ class Results:
     def validate(self, *, holdout: int = 3) -> Validation:
         """Refit without the last 1, 2, ... ``holdout`` diagonals, and test the predictions of them.
 
-        It stops, with a warning, at a cut where the model cannot be fitted, such as one at a knot.
+        A knot lapses once the data beyond it are dropped. The formula of a search is not sought again.
 
         Returns
         -------

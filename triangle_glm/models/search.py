@@ -18,45 +18,39 @@ The winner's own error takes its formula as known, so `_selection_error` adds th
 
 from __future__ import annotations
 
-import sys
-from contextlib import suppress
-from dataclasses import dataclass
 from functools import cache, partial
 from itertools import chain
-from operator import attrgetter
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from triangle_glm._options import options_of
-from triangle_glm._parallel import attempt
+from triangle_glm._parallel import attempt, run_all
 from triangle_glm._typing import FloatArray, IntArray
-from triangle_glm.design.formula import AUTO, CHAIN_LADDER, hoerl, level_label
-from triangle_glm.design.knots import FACTOR_OF, find_knots
+from triangle_glm.design.formula import AUTO, CHAIN_LADDER, FACTORS, hoerl, level_label
+from triangle_glm.design.knots import find_knots
 from triangle_glm.design.matrix import cell_positions
-from triangle_glm.errors import DataError, ModelError, collect_caveats, relay, silenced
-from triangle_glm.models import registry
+from triangle_glm.errors import DataError, ModelError, relay, silenced
 from triangle_glm.models.hooks import orthonormal
 from triangle_glm.models.reasonableness import format_amount, warn_or_note
 from triangle_glm.models.trends import sums_of_squares
 from triangle_glm.models.weights import cells_to_fit, weights_on
 from triangle_glm.triangles.grid import Grid
 
-_ROUNDS, _KEPT, _MOST_CELLS = 2, 3, 10_000
+# The rounds; the finalists that are kept; the cells from which progress is shown, and the most.
+_ROUNDS, _KEPT, _QUICK_CELLS, _MOST_CELLS = 2, 3, 500, 10_000
 # Beyond log(cells): the cost of any change in the calendar trend; that of a calendar knot, over the
 # square of the diagonals after it; and that of a change of variance.
 _CHANGE, _LATE, _VARIANCE = 2.0, 8.0, 4.0
 # The change in an annual calendar trend that costs 1; the cost grows with its square.
-_USUAL_CHANGE = 0.1
-# The cost of a reserve that is one standard error from that of the full model.
-_FOCUS = 3.0
+# And the cost of a reserve that is one standard error from that of the full model.
+_USUAL_CHANGE, _FOCUS = 0.1, 3.0
 # The degrees of freedom that a variance needs, and the difference in score that decides nothing.
 _LEAST_DF, _NEAR = 5, 4.0
 
 
-@dataclass(frozen=True, eq=False)
-class FormulaSearch:
+class FormulaSearch(NamedTuple):
     """The result of `search_formula`.
 
     Attributes
@@ -72,7 +66,7 @@ class FormulaSearch:
     Examples
     --------
     >>> import triangle_glm as tg
-    >>> tg.search_formula(tg.datasets.load("taylor_ashe")).table.columns.tolist()
+    >>> tg.search_formula(tg.datasets.load("taylor_ashe"), tg.GLM).table.columns.tolist()
     ['formula', 'parameters', 'score', 'reserve']
     """
 
@@ -98,66 +92,58 @@ class _Term(NamedTuple):
     cost: float = 0.0
 
 
-class _Found(NamedTuple):
-    """The best formula of some terms, with its score on the regression and the penalty in that."""
-
-    score: float
-    formula: str
-    penalty: float
-
-
 def _candidates(
     grid: Grid, at: dict[str, IntArray], response: FloatArray, root: FloatArray
-) -> list[_Found]:
-    """Return the best formulas for cells at some positions, and the best of each kind of future."""
+) -> dict[str, float]:
+    """Return the best formulas, and the best for each kind of future, with their penalties.
+
+    ``at`` has the positions of the regression's cells, and ``root`` the roots of their weights.
+    """
 
     def plain(text: str, columns: FloatArray) -> _Term:
-        return _Term(text, columns, [], np.zeros((len(root), 0)))
+        return _Term(text, columns, [], columns[:, :0])
 
-    def knotted(name: str, axis: str, knots: IntArray) -> _Term:
-        x, labels = at[axis][:, None], [level_label(grid, FACTOR_OF[axis], int(k)) for k in knots]
-        fixed, columns = (
-            (x, np.maximum(x - knots, 0)) if name == "trend" else (x[:, :0], x >= knots)
-        )
-        return _Term(f"{name}({axis}{{}})", fixed, labels, columns)
-
-    def best(curve: _Term, others: tuple[_Term, ...]) -> _Found:
-        return _best_of((others[0], curve, *others[1:]), response, root)
+    def knotted(name: str, factor: str, knots: IntArray) -> _Term:
+        x, text = at[FACTORS[factor]][:, None], f"{name}({FACTORS[factor]}{{}})"
+        labels = [level_label(grid, factor, int(k)) for k in knots]
+        if name == "steps":
+            return _Term(text, x[:, :0], labels, x >= knots)
+        return _Term(text, x, labels, np.maximum(x - knots, 0))
 
     origins, ages, diagonals = (np.unique(at[axis]) for axis in ("origin", "dev", "calendar"))
-    column = plain("column", at["dev"][:, None] == ages[1:])
-    curves = [plain("hoerl(dev)", hoerl(at["dev"])), knotted("trend", "dev", ages[1:-1]), column]
-    curves += [plain(f"hoerl(dev, start={k})", hoerl(at["dev"], k)) for k in (1, 2)]
-    # A linear trend can be in only two directions, so origins have steps if the calendar has a trend.
-    steps, changes = knotted("steps", "origin", origins[1:]), []
+    column, best = (
+        plain("column", at["dev"][:, None] == ages[1:]),
+        partial(_best_of, response, root),
+    )
+    curves = [
+        column,
+        knotted("trend", "column", ages[1:-1]),
+        plain("hoerl(dev)", hoerl(at["dev"])),
+        *(plain(f"hoerl(dev, start={k})", hoerl(at["dev"], k)) for k in (1, 2)),
+    ]
     # The last calendar knot decides the future, so each place for it is tried. It needs two
     # diagonals after it, since one may be a passing shock.
-    for last in diagonals[1:-2]:
-        term = knotted("trend", "calendar", diagonals[1:][diagonals[1:] <= last])
-        fixed, cost = (
-            np.hstack([term.fixed, term.columns[:, -1:]]),
-            _CHANGE + _LATE / (diagonals[-1] - last) ** 2,
-        )
-        changes.append(
-            (
-                steps,
-                _Term(
-                    term.text, fixed, term.knots[:-1], term.columns[:, :-1], (term.knots[-1],), cost
-                ),
-            )
-        )
+    steps, changes = knotted("steps", "row", origins[1:]), []
+    text, line, labels, hinges, *_ = knotted("trend", "diagonal", diagonals[1:-2])
+    for k, label in enumerate(labels):
+        cost = _CHANGE + _LATE / (diagonals[-1] - diagonals[k + 1]) ** 2
+        fixed = np.column_stack([line, hinges[:, k]])
+        changes.append(_Term(text, fixed, labels[:k], hinges[:, :k], (label,), cost))
+    progress = None if len(root) > _QUICK_CELLS else False
+    scan = run_all(
+        best, [(column, steps, x) for x in changes], None, progress=progress, unit="knots"
+    )
+    # A linear trend can be in only two directions, so origins have steps if the calendar has a trend.
     futures = [
-        (steps, plain("trend(calendar)", at["calendar"])),
-        (knotted("trend", "origin", origins[1:-1]),),
         (steps,),
+        (knotted("trend", "row", origins[1:-1]),),
+        (steps, plain("trend(calendar)", line)),
+        *((steps, changes[k]) for k in np.argsort([score for score, *_ in scan])[:_KEPT]),
     ]
-    futures += sorted(changes, key=partial(best, column))[:_KEPT]
-    found = [
-        sorted((best(curve, others) for curve in curves), key=attrgetter("score"))
-        for others in futures
-    ]
-    leaders = sorted(chain(*found), key=attrgetter("score"))[:_KEPT]
-    return [*leaders, *(each[0] for each in found)]
+    found = [sorted(best(curve, *future) for curve in curves) for future in futures]
+    finalists = [*(each[0] for each in found), *sorted(chain(*found))[:_KEPT]]
+    penalties = {formula: penalty for _, formula, penalty in finalists}
+    return penalties | {CHAIN_LADDER: np.log(len(root)) * (len(origins) + len(ages) - 1)}
 
 
 def _descend(gram: FloatArray, cost: float) -> tuple[float, list[int]]:
@@ -192,13 +178,15 @@ def _descend(gram: FloatArray, cost: float) -> tuple[float, list[int]]:
         ]
 
 
-def _best_of(terms: tuple[_Term, ...], response: FloatArray, root: FloatArray) -> _Found:
-    """Choose the knots of some terms, in a regression whose weights have the square roots ``root``."""
+def _best_of(
+    response: FloatArray, root: FloatArray, curve: _Term, origin: _Term, *calendar: _Term
+) -> tuple[float, str, float]:
+    """Choose the knots of some terms. Return the score, the formula, and the penalty in that score."""
+    terms, written, first = (origin, curve, *calendar), [], 0
     basis = orthonormal(root * np.column_stack([np.ones(len(root)), *(x.fixed for x in terms)]))
     free, cost = root * np.column_stack([*(x.columns for x in terms), response]), np.log(len(root))
     free -= basis @ (basis.T @ free)
     score, chosen = _descend(free.T @ free, cost)
-    written, first = [], 0
     for term in terms:
         knots = [*(label for k, label in enumerate(term.knots, first) if k in chosen), *term.last]
         written.append(term.text.format(f", knots={knots!r}" if knots else ""))
@@ -206,7 +194,7 @@ def _best_of(terms: tuple[_Term, ...], response: FloatArray, root: FloatArray) -
     formula = " + ".join(text for text in written if text != "steps(origin)")
     penalty = cost * basis.shape[1] + sum(term.cost for term in terms)
     # Rounding must not choose between two spellings of one model.
-    return _Found(round(score + penalty, 4), formula, penalty + cost * len(chosen))
+    return round(score + penalty, 4), formula, penalty + cost * len(chosen)
 
 
 def _variance_knots(squares: FloatArray, df: FloatArray) -> list[int]:
@@ -230,48 +218,43 @@ def _figures(model: Any, formula: str, options: dict[str, Any]) -> dict[str, Any
     cells = fit.future_cells(None)
     mean = fit.project(cells).mean
     slope = mean @ fit._solution.design.on(cells.grid).rows(cells.origin, cells.dev)
-    return {"fit": fit, "reserve": mean.sum(), "variance": slope @ fit._covariance @ slope}
+    return dict(
+        formula=formula, fit=fit, reserve=mean.sum(), variance=slope @ fit._covariance @ slope
+    )
 
 
 def _ranked(
     model: Any, penalties: dict[str, float], options: dict[str, Any], scale: float
 ) -> pd.DataFrame:
-    """Fit the formulas that can be fitted, and sort them by their scores.
-
-    Each is set beside its ``full`` model: the same calendar knots, with every origin and age free.
-    """
-    fitted, grid, rows = (
-        cache(partial(attempt, partial(_figures, model, options=options))),
-        model.triangle.grid,
-        [],
-    )
-    origins = np.unique(np.nonzero(cells_to_fit(model.triangle, model._weights))[0])
-    free = (
-        f"steps(origin, knots={[level_label(grid, 'row', int(k)) for k in origins[2:]]!r}) + column"
-    )
+    """Fit the formulas that can be fitted, each beside its full model, and sort them by score."""
+    fitted = cache(lambda formula: attempt(_figures, model, formula, options)[0])
+    grid, rows = model.triangle.grid, []
+    origins = np.flatnonzero(cells_to_fit(model.triangle, model._weights).any(axis=1))
+    free = [level_label(grid, "row", int(k)) for k in origins[2:]]
     for formula, penalty in penalties.items():
-        _, changes, knots = formula.partition(" + trend(calendar, ")
-        own, full = (
-            fitted(formula)[0],
-            fitted(free + changes + knots if changes else CHAIN_LADDER)[0],
+        changes = formula.partition("trend(calendar, ")[2]
+        full = fitted(
+            f"steps(origin, knots={free!r}) + column + trend(calendar, {changes}"
+            if changes
+            else CHAIN_LADDER
         )
-        if own and full:
-            trends = own["fit"].params.filter(like="trend(calendar)") * 12 / grid.dev_months
+        if full and (own := fitted(formula)):
+            fit, rounding = own["fit"], 1e-12 * full["reserve"] ** 2 or 1.0
+            trends = fit.params.filter(like="trend(calendar)") * 12 / grid.dev_months
             score = (
-                own["fit"]._misfit / scale
+                fit._as_regression()[2] / scale
                 + penalty
-                + (np.diff(trends) ** 2).sum() / _USUAL_CHANGE**2
+                + np.sum((np.diff(trends) / _USUAL_CHANGE) ** 2)
+                + _FOCUS * (own["reserve"] - full["reserve"]) ** 2 / (full["variance"] + rounding)
             )
-            score += (
-                _FOCUS
-                * (own["reserve"] - full["reserve"]) ** 2
-                / (full["variance"] + (1e-6 * full["reserve"]) ** 2 or 1.0)
+            rows.append(
+                own | {"parameters": len(fit.params), "score": round(score, 3), "full": full}
             )
-            facts = {"formula": formula, "parameters": len(own["fit"].params), "score": score}
-            rows.append(own | facts | {"full": full["reserve"], "full_variance": full["variance"]})
     if not rows:
-        raise ModelError(f"No formula gives a reserve. {fitted(CHAIN_LADDER)[1][-1]}")
-    return pd.DataFrame(sorted(rows, key=lambda row: round(row["score"], 3)))
+        raise ModelError(
+            f"A search needs a reserve from {CHAIN_LADDER!r}. Fit that, to see why not."
+        )
+    return pd.DataFrame(sorted(rows, key=lambda row: row["score"]))
 
 
 def _selection_error(rivals: pd.DataFrame) -> float:
@@ -283,85 +266,73 @@ def _selection_error(rivals: pd.DataFrame) -> float:
     for choosing a formula is too severe for ruling one out.
     """
     reserve, own = rivals.loc[0, ["reserve", "variance"]]
-    errors = rivals["full_variance"] + (rivals["full"] - reserve) ** 2
+    errors = [full["variance"] + (full["reserve"] - reserve) ** 2 for full in rivals["full"]]
     added = np.average(errors, weights=np.exp(-rivals["score"] / 6)) - own
     return round(float(np.sqrt(added) / abs(reserve)), 4) if added > 0 and reserve else 0.0
 
 
-def search(model: Any) -> FormulaSearch:
-    """Search for the formula of a model that has all its other options."""
-    if model.variance_knots is None:
-        # Zero and negative amounts can leave no fit under variances by age, or an unstable one.
-        with suppress(ModelError):
-            return _search(model, by_age=True)
-    return _search(model, by_age=False)
-
-
-def _search(model: Any, *, by_age: bool) -> FormulaSearch:
-    from tqdm import tqdm
-
-    grid = model.triangle.grid
-    if (~grid.future).sum() > _MOST_CELLS:
+def search(model: Any) -> Any:
+    """Return the fit of the best formula, for a model that has all its other options."""
+    if (~model.triangle.grid.future).sum() > _MOST_CELLS:
         raise ModelError(f"A search takes at most {_MOST_CELLS:,} cells. Use a coarser grain.")
-    options = model.options | {
-        "formula": CHAIN_LADDER,
-        "variance_knots": None,
-        "selection_error": 0.0,
-    }
+    # Zero and negative amounts can leave no fit under variances by age, or an unstable one.
+    fit = attempt(_search, model, True)[0] if model.variance_knots is None else None
     with silenced():
-        fit = type(model)(model.inputs, **options).fit()
+        fit = fit or _search(model, False)
+    relay(fit.caveats)
+    near = fit.rivals["reserve"][fit.rivals["score"] <= _NEAR]
+    warn_or_note(
+        near.max() - near.min(),
+        near[0],
+        f"Formulas that fit about equally well give reserves from {format_amount(near.min())} to "
+        f"{format_amount(near.max())}. The error allows for that, but the choice is a judgement.",
+        shares=(0.02, 0.1),
+    )
+    return fit
+
+
+def _search(model: Any, by_age: bool) -> Any:
+    """Run the rounds. Without ``by_age`` the variance has only the knots that were given."""
+    grid, options = model.triangle.grid, model.options | {"variance_knots": None}
+    fit = type(model)(model.inputs, **options | {"formula": CHAIN_LADDER}).fit()
     if fit.df_resid < _LEAST_DF:
         raise ModelError("The triangle has too few cells to choose a formula. Give one yourself.")
     if options.get("power") == "estimate":
         options["power"] = fit.power
     ages, ratios = np.arange(grid.shape[1]), np.ones(grid.shape[1])
-    # tqdm hides its bar unless standard error is a terminal, which a notebook's is not.
-    hidden = False if "ipykernel" in sys.modules else None
-    for _ in tqdm(range(_ROUNDS), "Searching", leave=False, delay=1, disable=hidden):
+    for _ in range(_ROUNDS):
         at = cell_positions(grid, *np.nonzero(fit._solution.design.cells))
-        response, weight = fit._working_regression()
+        response, weight, _ = fit._as_regression()
         squares, df = sums_of_squares(fit, ages)
-        # Rounding is no scatter: the variance of a log is taken as at least 1e-9.
+        # An exact fit must not divide by zero: the variance of a log is taken as at least 1e-9.
         squares = (fit.scale * squares + 1e-9 * weight.mean() * np.abs(df)) * ratios
-        knots = find_knots(grid, "dev", model.variance_knots, at["dev"], "variance_knots")
-        knots = _variance_knots(squares, df) if by_age else knots
+        knots = (
+            _variance_knots(squares, df)
+            if by_age
+            else find_knots(grid, "dev", model.variance_knots, at["dev"], "variance_knots")
+        )
         ranges = np.searchsorted(knots, ages, "right")
         variances = (np.bincount(ranges, squares) / np.bincount(ranges, df))[ranges]
         root = np.sqrt(weight * (ratios / variances)[at["dev"]])[:, None]
         ratios = variances / variances[0]
         options["weights"] = weights_on(model._weights, grid) / ratios if knots else model.weights
-        penalties = {
-            formula: penalty for _, formula, penalty in _candidates(grid, at, response, root)
-        }
-        penalties[CHAIN_LADDER] = np.log(len(root)) * (
-            len(set(at["origin"])) + len(set(at["dev"])) - 1
-        )
-        rivals = _ranked(model, penalties, options, variances[0])
+        rivals = _ranked(model, _candidates(grid, at, response, root), options, variances[0])
         fit = rivals["fit"][0]
-    rivals["score"] -= rivals["score"][0]
-    chosen = {"formula": rivals["formula"][0], "selection_error": _selection_error(rivals)}
-    chosen["variance_knots"] = [level_label(grid, "column", k) for k in knots] or None
-    with silenced():
-        final = _figures(model, chosen["formula"], model.options | chosen)
-    moved = (final["reserve"] - rivals["reserve"][0]) ** 2 > rivals["variance"][0] / 4
+    best, rivals["score"] = rivals.loc[0], rivals["score"] - rivals["score"][0]
+    chosen = {
+        "variance_knots": [level_label(grid, "column", k) for k in knots] or None,
+        "selection_error": _selection_error(rivals),
+    }
+    final = _figures(model, best["formula"], model.options | chosen)
+    moved = (final["reserve"] - best["reserve"]) ** 2 > best["variance"] / 4
     if by_age and knots and (moved or len(rivals) == 1):
-        raise ModelError("The variances by age are unstable.")
-    fit, rivals.loc[0, "reserve"] = final["fit"], final["reserve"]
-    with collect_caveats() as caught:
-        relay(fit.caveats)
-        near = rivals["reserve"][rivals["score"] <= _NEAR]
-        text = (
-            f"Formulas that fit about equally well give reserves from {format_amount(near.min())} to "
-            f"{format_amount(near.max())}. The error allows for that, but the choice is a judgement."
-        )
-        warn_or_note(near.max() - near.min(), rivals["reserve"][0], text, shares=(0.02, 0.1))
-    fit.caveats = tuple(caught)
-    return FormulaSearch(
-        chosen["formula"], fit, rivals[["formula", "parameters", "score", "reserve"]]
-    )
+        return None
+    rivals.loc[0, "reserve"] = final["reserve"]
+    final["fit"].rivals = rivals[["formula", "parameters", "score", "reserve"]]
+    return final["fit"]
 
 
-def search_formula(triangle: Any, model: Any = None, **options: Any) -> FormulaSearch:
+def search_formula(triangle: Any, model: Any, **options: Any) -> FormulaSearch:
     """Find where the trends change by origin, age and calendar period, and where the variance does.
 
     The search is deterministic. The formula ``"auto"`` runs it too, wherever a model is given.
@@ -369,7 +340,7 @@ def search_formula(triangle: Any, model: Any = None, **options: Any) -> FormulaS
     Parameters
     ----------
     triangle : Triangle
-    model : {GLM, LogNormal}, default GLM
+    model : {GLM, LogNormal}
     **options
         The model's own. ``variance_knots`` are searched for unless given; ``[]`` is one variance.
 
@@ -382,11 +353,10 @@ def search_formula(triangle: Any, model: Any = None, **options: Any) -> FormulaS
     >>> import triangle_glm as tg
     >>> tg.search_formula(tg.datasets.load("uk_motor"), tg.LogNormal).formula
     """
-    model = model or registry.load("glm")
     if (
-        not isinstance(model, type)
-        or "selection_error" not in options_of(model)
+        not (isinstance(model, type) and "selection_error" in options_of(model))
         or "formula" in options
     ):
         raise DataError("Give the class tg.GLM or tg.LogNormal, and any options but the formula.")
-    return search(model(triangle, AUTO, **options))
+    fit = model(triangle, AUTO, **options).fit()
+    return FormulaSearch(fit.model.formula.text, fit, fit.rivals)

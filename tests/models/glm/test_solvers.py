@@ -133,6 +133,8 @@ def test_every_error_far_from_macks_is_warned_of():
         with silenced():
             triangle = tg.Triangle(np.where(unknown, np.nan, amount), cumulative=False)
             ours, macks = (model(triangle).fit().reserve() for model in (tg.GLM, tg.Mack))
-        warned.append(any(caveat.topic == "error" for caveat in ours.caveats))
+        warned.append(
+            any(caveat.topic == "error" or "validate()" in caveat for caveat in ours.caveats)
+        )
         assert warned[-1] == (ours.se > 4 * macks.se)
     assert 0 < sum(warned) < len(warned)

@@ -93,7 +93,7 @@ class GLM(Model[GLMResults]):
         label="Formula",
         doc="""A patsy formula in ``row``, ``column``, ``diagonal``, ``origin``, ``dev``,
         ``calendar``, ``hoerl()``, ``hankel()``, ``trend()``, ``steps()`` and your own
-        variables.""",
+        variables. ``"auto"`` finds one, as `search_formula` does.""",
     )
     family: str | StatsmodelsFamily = option(
         "poisson",
@@ -136,7 +136,7 @@ class GLM(Model[GLMResults]):
 
     def estimate(self) -> GLMResults:
         if Formula(self.formula).text == AUTO:
-            return search(self).fit  # type: ignore[no-any-return]
+            return search(self)  # type: ignore[no-any-return]
         check_exposure(self.triangle, free_origins=self._formula.has_factor("row"))
         return fit_by_age(self, self._fit_with)  # type: ignore[no-any-return]
 

@@ -183,19 +183,12 @@ class GLMResults(FormulaResults):
     def expected(self) -> FloatArray:
         return self._solution.means(self._problem.grid)
 
-    def _working_regression(self) -> tuple[FloatArray, FloatArray]:
-        """Return the response and the weights of the last IRLS step, over the cells in the fit."""
-        fit = self._solution
-        logs = np.log(np.abs(fit.mean) / self._problem.exposure[fit.cells])
-        return logs + fit.amount / fit.mean - 1, fit.information
-
-    @property
-    def _misfit(self) -> float:
-        """The deviance up to a constant, which negative amounts have too."""
-        fit, weight = self._solution, self._problem.weight[self._solution.cells]
-        return float(
-            -2 * weight @ self._problem.family.quasi_likelihood(fit.amount, np.abs(fit.mean))
-        )
+    def _as_regression(self) -> tuple[FloatArray, FloatArray, float]:
+        """Return the last IRLS step's response and weights, and the deviance up to a constant."""
+        fit, problem, size = self._solution, self._problem, np.abs(self._solution.mean)
+        response = np.log(size / problem.exposure[fit.cells]) + fit.amount / fit.mean - 1
+        height = problem.weight[fit.cells] @ problem.family.quasi_likelihood(fit.amount, size)
+        return response, fit.information, -2 * float(height)
 
     def standardized(self) -> FloatArray:
         fit = self._solution

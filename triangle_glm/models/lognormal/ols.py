@@ -87,7 +87,7 @@ class LogNormal(LogLinearModel["LogNormalResults"]):
 
     def estimate(self) -> LogNormalResults:
         if Formula(self.formula).text == AUTO:
-            return search(self).fit  # type: ignore[no-any-return]
+            return search(self)  # type: ignore[no-any-return]
         check_exposure(self.triangle, free_origins=Formula(self.formula).has_factor("row"))
         return fit_by_age(self, self._fit_with)  # type: ignore[no-any-return]
 
@@ -190,14 +190,9 @@ class LogNormalResults(LogLinearResults):
     def title(self) -> str:
         return f"Lognormal{self._subtitle}: {self._formula.text}"
 
-    def _working_regression(self) -> tuple[FloatArray, FloatArray]:
-        """Return the logs and their weights."""
-        return self._solution.response, self._solution.weight
-
-    @property
-    def _misfit(self) -> float:
-        """The weighted residual sum of squares."""
-        return self.scale * self.df_resid
+    def _as_regression(self) -> tuple[FloatArray, FloatArray, float]:
+        """Return the logs, their weights, and the residual sum of squares."""
+        return self._solution.response, self._solution.weight, self.scale * self.df_resid
 
     def _with_estimator(self, estimator: str) -> LogNormalResults:
         check_choice("estimator", estimator, ESTIMATORS)
