@@ -26,6 +26,7 @@ RETURNED = {
     "ReviewResult",
     "SegmentResult",
     "Backtest",
+    "FormulaSearch",
     "Validation",
     "Comparison",
     "PortfolioTotal",

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeVar
 import numpy as np
 import pandas as pd
 
-from triangle_glm.design.formula import Formula
+from triangle_glm.design.formula import AUTO, Formula
 from triangle_glm.errors import DataError, collect_caveats, warn
 from triangle_glm.models.reasonableness import basis_caveats
 from triangle_glm.models.results import Results
@@ -126,7 +126,12 @@ class Model(Generic[_Results]):
         with collect_caveats() as caught:
             for caveat in basis_caveats(self.triangle):
                 warn(caveat)
-            results = self.estimate()
+            if "selection_error" in self.options and self.options["formula"].text == AUTO:
+                from triangle_glm.models.search import search
+
+                results: _Results = search(self)
+            else:
+                results = self.estimate()
         results.caveats = tuple(caught)
         return results
 

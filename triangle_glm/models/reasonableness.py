@@ -92,14 +92,15 @@ def compare_with_mack(
     wide = ~(above | below) & (mack_se > rounding) & (se > FAR * mack_se)
     if fit is not None and wide and fit._outpredicts_mack:
         note("Mack's error is far smaller, but his model fails validate() and this one passes.")
-        return np.asarray(wide)
-    for row in rows_where(wide):
-        warn(
-            f"The standard error is {format_amount(se[row])}, which is {se[row] / mack_se[row]:,.1f} "
-            f"times Mack's {format_amount(mack_se[row])}. {explain(row, 'error')}",
-            topic=STANDARD_ERROR_TOPIC,
-            row=row,
-        )
+    else:
+        for row in rows_where(wide):
+            warn(
+                f"The standard error is {format_amount(se[row])}, which is "
+                f"{se[row] / mack_se[row]:,.1f} times Mack's {format_amount(mack_se[row])}. "
+                f"{explain(row, 'error')}",
+                topic=STANDARD_ERROR_TOPIC,
+                row=row,
+            )
     return np.asarray(above | below | wide)
 
 

@@ -19,13 +19,11 @@ The winner's own error takes its formula as known, so `_selection_error` adds th
 from __future__ import annotations
 
 from functools import cache, partial
-from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from triangle_glm._options import options_of
 from triangle_glm._parallel import attempt, run_all
 from triangle_glm._typing import FloatArray, IntArray
 from triangle_glm.design.formula import AUTO, CHAIN_LADDER, FACTORS, hoerl, level_label
@@ -92,6 +90,10 @@ class _Term(NamedTuple):
     cost: float = 0.0
 
 
+def _labels(grid: Grid, factor: str, positions: Any) -> list[Any]:
+    return [level_label(grid, factor, int(k)) for k in positions]
+
+
 def _candidates(
     grid: Grid, at: dict[str, IntArray], response: FloatArray, root: FloatArray
 ) -> dict[str, float]:
@@ -103,12 +105,9 @@ def _candidates(
     def plain(text: str, columns: FloatArray) -> _Term:
         return _Term(text, columns, [], columns[:, :0])
 
-    def knotted(name: str, factor: str, knots: IntArray) -> _Term:
-        x, text = at[FACTORS[factor]][:, None], f"{name}({FACTORS[factor]}{{}})"
-        labels = [level_label(grid, factor, int(k)) for k in knots]
-        if name == "steps":
-            return _Term(text, x[:, :0], labels, x >= knots)
-        return _Term(text, x, labels, np.maximum(x - knots, 0))
+    def trend(factor: str, knots: IntArray) -> _Term:
+        x, text = at[FACTORS[factor]][:, None], f"trend({FACTORS[factor]}{{}})"
+        return _Term(text, x, _labels(grid, factor, knots), np.maximum(x - knots, 0))
 
     origins, ages, diagonals = (np.unique(at[axis]) for axis in ("origin", "dev", "calendar"))
     column, best = (
@@ -117,31 +116,37 @@ def _candidates(
     )
     curves = [
         column,
-        knotted("trend", "column", ages[1:-1]),
+        trend("column", ages[1:-1]),
         plain("hoerl(dev)", hoerl(at["dev"])),
         *(plain(f"hoerl(dev, start={k})", hoerl(at["dev"], k)) for k in (1, 2)),
     ]
+    # A linear trend can be in only two directions. The origins go without, so that the calendar's
+    # can be read as inflation and replaced by a `future_trend`.
+    steps = _Term(
+        "steps(origin{})",
+        root[:, :0],
+        _labels(grid, "row", origins[1:]),
+        at["origin"][:, None] >= origins[1:],
+    )
     # The last calendar knot decides the future, so each place for it is tried. It needs two
     # diagonals after it, since one may be a passing shock.
-    steps, changes = knotted("steps", "row", origins[1:]), []
-    text, line, labels, hinges, *_ = knotted("trend", "diagonal", diagonals[1:-2])
+    changes = []
+    text, line, labels, hinges, *_ = trend("diagonal", diagonals[1:-2])
     for k, label in enumerate(labels):
         cost = _CHANGE + _LATE / (diagonals[-1] - diagonals[k + 1]) ** 2
         fixed = np.column_stack([line, hinges[:, k]])
         changes.append(_Term(text, fixed, labels[:k], hinges[:, :k], (label,), cost))
     progress = None if len(root) > _QUICK_CELLS else False
     scan = run_all(
-        best, [(column, steps, x) for x in changes], None, progress=progress, unit="knots"
+        best, [(steps, column, x) for x in changes], None, progress=progress, unit="knots"
     )
-    # A linear trend can be in only two directions, so origins have steps if the calendar has a trend.
     futures = [
-        (steps,),
-        (knotted("trend", "row", origins[1:-1]),),
-        (steps, plain("trend(calendar)", line)),
-        *((steps, changes[k]) for k in np.argsort([score for score, *_ in scan])[:_KEPT]),
+        plain("", line[:, :0]),
+        plain("trend(calendar)", line),
+        *(changes[k] for k in np.argsort([score for score, *_ in scan])[:_KEPT]),
     ]
-    found = [sorted(best(curve, *future) for curve in curves) for future in futures]
-    finalists = [*(each[0] for each in found), *sorted(chain(*found))[:_KEPT]]
+    found = [sorted(best(steps, curve, future) for curve in curves) for future in futures]
+    finalists = [*(each[0] for each in found), *sorted(x for each in found for x in each)[:_KEPT]]
     penalties = {formula: penalty for _, formula, penalty in finalists}
     return penalties | {CHAIN_LADDER: np.log(len(root)) * (len(origins) + len(ages) - 1)}
 
@@ -178,11 +183,9 @@ def _descend(gram: FloatArray, cost: float) -> tuple[float, list[int]]:
         ]
 
 
-def _best_of(
-    response: FloatArray, root: FloatArray, curve: _Term, origin: _Term, *calendar: _Term
-) -> tuple[float, str, float]:
+def _best_of(response: FloatArray, root: FloatArray, *terms: _Term) -> tuple[float, str, float]:
     """Choose the knots of some terms. Return the score, the formula, and the penalty in that score."""
-    terms, written, first = (origin, curve, *calendar), [], 0
+    written, first = [], 0
     basis = orthonormal(root * np.column_stack([np.ones(len(root)), *(x.fixed for x in terms)]))
     free, cost = root * np.column_stack([*(x.columns for x in terms), response]), np.log(len(root))
     free -= basis @ (basis.T @ free)
@@ -191,7 +194,7 @@ def _best_of(
         knots = [*(label for k, label in enumerate(term.knots, first) if k in chosen), *term.last]
         written.append(term.text.format(f", knots={knots!r}" if knots else ""))
         first += len(term.knots)
-    formula = " + ".join(text for text in written if text != "steps(origin)")
+    formula = " + ".join(text for text in written if text not in ("", "steps(origin)"))
     penalty = cost * basis.shape[1] + sum(term.cost for term in terms)
     # Rounding must not choose between two spellings of one model.
     return round(score + penalty, 4), formula, penalty + cost * len(chosen)
@@ -218,9 +221,12 @@ def _figures(model: Any, formula: str, options: dict[str, Any]) -> dict[str, Any
     cells = fit.future_cells(None)
     mean = fit.project(cells).mean
     slope = mean @ fit._solution.design.on(cells.grid).rows(cells.origin, cells.dev)
-    return dict(
-        formula=formula, fit=fit, reserve=mean.sum(), variance=slope @ fit._covariance @ slope
-    )
+    return {
+        "formula": formula,
+        "fit": fit,
+        "reserve": mean.sum(),
+        "variance": slope @ fit._covariance @ slope,
+    }
 
 
 def _ranked(
@@ -229,8 +235,9 @@ def _ranked(
     """Fit the formulas that can be fitted, each beside its full model, and sort them by score."""
     fitted = cache(lambda formula: attempt(_figures, model, formula, options)[0])
     grid, rows = model.triangle.grid, []
-    origins = np.flatnonzero(cells_to_fit(model.triangle, model._weights).any(axis=1))
-    free = [level_label(grid, "row", int(k)) for k in origins[2:]]
+    free = _labels(
+        grid, "row", np.flatnonzero(cells_to_fit(model.triangle, model._weights).any(axis=1))[2:]
+    )
     for formula, penalty in penalties.items():
         changes = formula.partition("trend(calendar, ")[2]
         full = fitted(
@@ -320,7 +327,7 @@ def _search(model: Any, by_age: bool) -> Any:
         fit = rivals["fit"][0]
     best, rivals["score"] = rivals.loc[0], rivals["score"] - rivals["score"][0]
     chosen = {
-        "variance_knots": [level_label(grid, "column", k) for k in knots] or None,
+        "variance_knots": _labels(grid, "column", knots) or None,
         "selection_error": _selection_error(rivals),
     }
     final = _figures(model, best["formula"], model.options | chosen)
@@ -352,11 +359,9 @@ def search_formula(triangle: Any, model: Any, **options: Any) -> FormulaSearch:
     --------
     >>> import triangle_glm as tg
     >>> tg.search_formula(tg.datasets.load("uk_motor"), tg.LogNormal).formula
+    'XX'
     """
-    if (
-        not (isinstance(model, type) and "selection_error" in options_of(model))
-        or "formula" in options
-    ):
+    if not (isinstance(model, type) and hasattr(model, "selection_error")) or "formula" in options:
         raise DataError("Give the class tg.GLM or tg.LogNormal, and any options but the formula.")
     fit = model(triangle, AUTO, **options).fit()
     return FormulaSearch(fit.model.formula.text, fit, fit.rivals)

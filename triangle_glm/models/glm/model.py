@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 
 from triangle_glm._options import checked_number, option, with_options
 from triangle_glm._typing import FloatArray
-from triangle_glm.design.formula import AUTO, CHAIN_LADDER, Formula
+from triangle_glm.design.formula import CHAIN_LADDER, Formula
 from triangle_glm.design.matrix import Design
 from triangle_glm.errors import DataError, ModelError, Row, check_choice, note, warn
 from triangle_glm.models.base import Model
@@ -50,7 +50,6 @@ from triangle_glm.models.reasonableness import (
     mack_total,
     name_largest,
 )
-from triangle_glm.models.search import search
 from triangle_glm.models.trends import SELECTION_ERROR_OPTION, VARIANCE_KNOTS_OPTION, fit_by_age
 from triangle_glm.models.weights import check_exposure
 from triangle_glm.triangles import Triangle
@@ -135,8 +134,6 @@ class GLM(Model[GLMResults]):
             self._family = _family_of(self.family, self.power)
 
     def estimate(self) -> GLMResults:
-        if Formula(self.formula).text == AUTO:
-            return search(self)  # type: ignore[no-any-return]
         check_exposure(self.triangle, free_origins=self._formula.has_factor("row"))
         return fit_by_age(self, self._fit_with)  # type: ignore[no-any-return]
 

@@ -20,7 +20,7 @@ import numpy as np
 from triangle_glm import _linalg
 from triangle_glm._options import option, with_options
 from triangle_glm._typing import FloatArray
-from triangle_glm.design.formula import AUTO, Formula
+from triangle_glm.design.formula import Formula
 from triangle_glm.design.matrix import Design, in_span
 from triangle_glm.errors import ModelError, check_choice, listing
 from triangle_glm.models.base import Results
@@ -33,7 +33,6 @@ from triangle_glm.models.lognormal.results import (
     LogLinearResults,
     LogRegression,
 )
-from triangle_glm.models.search import search
 from triangle_glm.models.trends import (
     SELECTION_ERROR_OPTION,
     VARIANCE_KNOTS_OPTION,
@@ -86,8 +85,6 @@ class LogNormal(LogLinearModel["LogNormalResults"]):
     selection_error: float = SELECTION_ERROR_OPTION
 
     def estimate(self) -> LogNormalResults:
-        if Formula(self.formula).text == AUTO:
-            return search(self)  # type: ignore[no-any-return]
         check_exposure(self.triangle, free_origins=Formula(self.formula).has_factor("row"))
         return fit_by_age(self, self._fit_with)  # type: ignore[no-any-return]
 
