@@ -7,6 +7,7 @@ python benchmarks/search.py speed                40 by 40, in statsmodels fits o
 
 import sys
 import time
+import timeit
 import warnings
 from functools import partial
 
@@ -109,7 +110,7 @@ def speed():
     }
 
     def seconds(work):
-        return min(-time.process_time() + (work(), time.process_time())[1] for _ in range(3))
+        return min(timeit.repeat(work, timer=time.process_time, repeat=3, number=1))
 
     for model, peer in peers.items():
         own = seconds(partial(tg.search_formula, triangle, model))

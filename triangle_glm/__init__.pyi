@@ -45,6 +45,7 @@ from triangle_glm.models.paid_incurred import FrequencySeverity as FrequencySeve
 from triangle_glm.models.paid_incurred import Munich as Munich
 from triangle_glm.models.paid_incurred import PaidIncurredChain as PaidIncurredChain
 from triangle_glm.models.paid_incurred import berquist_sherman as berquist_sherman
+from triangle_glm.models.search import search_formula as search_formula
 from triangle_glm.models.spec import from_spec as from_spec
 from triangle_glm.patterns import Pattern as Pattern
 from triangle_glm.portfolio import Portfolio as Portfolio

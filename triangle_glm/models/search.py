@@ -45,7 +45,7 @@ _CHANGE, _LATE, _VARIANCE = 2.0, 8.0, 4.0
 # And the cost of a reserve that is one standard error from that of the full model.
 _USUAL_CHANGE, _FOCUS = 0.1, 3.0
 # The degrees of freedom that a variance needs, and the difference in score that decides nothing.
-_LEAST_DF, _NEAR = 5, 4.0
+_LEAST_DF, _NEAR = 5, 6.0
 
 
 class FormulaSearch(NamedTuple):
@@ -245,7 +245,9 @@ def _ranked(
             if changes
             else CHAIN_LADDER
         )
-        if full and (own := fitted(formula)):
+        # A change of trend is no rival if it leaves the reserve with an error as large as itself.
+        sound = full and (not changes or full["variance"] < full["reserve"] ** 2)
+        if sound and (own := fitted(formula)):
             fit, rounding = own["fit"], 1e-12 * full["reserve"] ** 2 or 1.0
             trends = fit.params.filter(like="trend(calendar)") * 12 / grid.dev_months
             score = (
@@ -275,7 +277,9 @@ def _selection_error(rivals: pd.DataFrame) -> float:
     reserve, own = rivals.loc[0, ["reserve", "variance"]]
     errors = [full["variance"] + (full["reserve"] - reserve) ** 2 for full in rivals["full"]]
     added = np.average(errors, weights=np.exp(-rivals["score"] / 6)) - own
-    return round(float(np.sqrt(added) / abs(reserve)), 4) if added > 0 and reserve else 0.0
+    return (
+        round(min(float(np.sqrt(added) / abs(reserve)), 10.0), 4) if added > 0 and reserve else 0.0
+    )
 
 
 def search(model: Any) -> Any:
@@ -359,7 +363,7 @@ def search_formula(triangle: Any, model: Any, **options: Any) -> FormulaSearch:
     --------
     >>> import triangle_glm as tg
     >>> tg.search_formula(tg.datasets.load("uk_motor"), tg.LogNormal).formula
-    'XX'
+    'steps(origin, knots=[5]) + trend(dev, knots=[1])'
     """
     if not (isinstance(model, type) and hasattr(model, "selection_error")) or "formula" in options:
         raise DataError("Give the class tg.GLM or tg.LogNormal, and any options but the formula.")

@@ -222,7 +222,9 @@ def plot_validation(table: pd.DataFrame, residuals: pd.DataFrame, fig: Any) -> A
     style.finish(left, "Prediction residuals", list(residuals.columns), **across)
     points = np.arange(len(table)), table["reserve"], 2 * table["reserve_se"]
     right.errorbar(
-        *points,
+        np.arange(len(table)),
+        table["reserve"],
+        2 * table["reserve_se"],
         fmt="o-",
         color=style.NAVY,
         capsize=3,
