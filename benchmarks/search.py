@@ -117,7 +117,9 @@ def speed():
         family = {"family": Poisson()} if model is tg.GLM else {}
         bare = seconds(lambda: type(peer)(peer.endog, peer.exog, **family).fit())  # noqa: B023
         whole = seconds(lambda: type(peer).from_formula(peer.formula, cells, **family).fit())  # noqa: B023
-        print(f"{model.__name__}: {own:.2f} s, {own / whole:.0f} fits, {own / bare:.0f} without patsy")
+        print(
+            f"{model.__name__}: {own:.2f} s, {own / whole:.0f} fits, {own / bare:.0f} without patsy"
+        )
 
 
 if __name__ == "__main__":

@@ -104,14 +104,16 @@ def test_the_table_is_sorted_repeatable_and_free_of_the_currency():
     table = tg.search_formula(TAYLOR_ASHE, tg.GLM).table
     assert table["score"].is_monotonic_increasing
     assert "row + column" in table["formula"].tolist()
-    other = tg.Triangle(TAYLOR_ASHE.incremental / 1000, cumulative=False, exposure=TAYLOR_ASHE.exposure)
+    other = tg.Triangle(
+        TAYLOR_ASHE.incremental / 1000, cumulative=False, exposure=TAYLOR_ASHE.exposure
+    )
     scaled = tg.search_formula(other, tg.GLM).table
     pd.testing.assert_frame_equal(scaled, table.assign(reserve=table["reserve"] / 1000), atol=0.002)
 
 
 def test_it_says_when_near_equal_formulas_disagree_and_only_then():
     assert any("equally well" in x for x in tg.search_formula(abc(), tg.GLM).fit.caveats)
-    assert not tg.search_formula(planted(0.0)[0], tg.GLM).fit.caveats
+    assert not any("equally" in x for x in tg.search_formula(planted(0.0)[0], tg.GLM).fit.caveats)
 
 
 def test_real_triangles_with_zeros_and_recoveries_all_get_a_reserve():

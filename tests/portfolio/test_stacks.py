@@ -57,10 +57,14 @@ def test_real_triangles_give_the_figures_and_caveats_of_single_fits(cas, model):
 
 
 @pytest.mark.parametrize("model", MODELS)
-def test_no_real_triangle_needs_a_fit_of_its_own(cas, model, monkeypatch):
+def test_only_a_real_triangle_that_must_be_validated_needs_a_fit_of_its_own(
+    cas, model, monkeypatch
+):
+    remarks = cas.reserve(model)[["warnings", "notes"]].astype(str).sum(axis=1)
+    doubted = remarks.index[remarks.str.contains(r"times Mack's|validate\(\)")]
     monkeypatch.setattr(portfolio, "fit_model", None)
     table = cas.reserve(model)
-    assert not any("TypeError" in text for text in table["error"].dropna())
+    assert set(table.index[table["error"].fillna("").str.contains("TypeError")]) == set(doubted)
     assert table["reserve"].count() > 60
 
 

@@ -84,9 +84,11 @@ def validate(fit: Results, holdout: int) -> Validation:
     table = pd.DataFrame(rows, valuations, ["actual", "expected", "se", "reserve", "reserve_se"])
     exact = np.isclose(table["actual"], table["expected"], rtol=1e-9, atol=0)
     table.insert(3, "z", table.eval("(actual - expected) / se").mask(exact, 0.0))
-    residuals = [_residuals(today, earliest, ahead) for ahead in range(len(valuations) - 1)]
-    by_origin = pd.DataFrame(np.transpose(residuals), first.grid.origin_index(), valuations[1:])
-    return Validation(table.rename_axis("valuation"), by_origin)
+    residuals = np.column_stack([_residuals(today, earliest, ahead) for ahead in range(holdout)])
+    return Validation(
+        table.rename_axis("valuation"),
+        pd.DataFrame(residuals, first.grid.origin_index(), valuations[1:]),
+    )
 
 
 def _refit(fit: Results, dropped: int) -> tuple[Triangle, Reserve]:

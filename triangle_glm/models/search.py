@@ -29,7 +29,7 @@ from triangle_glm._typing import FloatArray, IntArray
 from triangle_glm.design.formula import AUTO, CHAIN_LADDER, FACTORS, hoerl, level_label
 from triangle_glm.design.knots import find_knots
 from triangle_glm.design.matrix import cell_positions
-from triangle_glm.errors import DataError, ModelError, relay, silenced
+from triangle_glm.errors import DataError, ModelError, note, relay, silenced
 from triangle_glm.models.hooks import orthonormal
 from triangle_glm.models.reasonableness import format_amount, warn_or_note
 from triangle_glm.models.trends import sums_of_squares
@@ -73,7 +73,7 @@ class FormulaSearch(NamedTuple):
     table: pd.DataFrame
 
     def __repr__(self) -> str:
-        return str(self.table.round(1).to_string(index=False))
+        return "\n".join([self.table.round(1).to_string(index=False), *self.fit.notes])
 
 
 class _Term(NamedTuple):
@@ -291,6 +291,10 @@ def search(model: Any) -> Any:
     with silenced():
         fit = fit or _search(model, False)
     relay(fit.caveats)
+    note(
+        f"The formula was found by search. It is fitted with variance_knots={fit.model.variance_knots or []}"
+        f" and selection_error={fit.model.selection_error}, which allows for the choice."
+    )
     near = fit.rivals["reserve"][fit.rivals["score"] <= _NEAR]
     warn_or_note(
         near.max() - near.min(),

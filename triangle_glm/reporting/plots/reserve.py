@@ -218,9 +218,9 @@ def plot_validation(table: pd.DataFrame, residuals: pd.DataFrame, fig: Any) -> A
         color=style.VERMILION,
         label="Mean residual",
     )
-    across: dict[str, Any] = {"xlabel": "Calendar period", "xlim": (-0.5, residuals.shape[1] - 0.5)}
-    style.finish(left, "Prediction residuals", list(residuals.columns), **across)
-    points = np.arange(len(table)), table["reserve"], 2 * table["reserve_se"]
+    style.finish(
+        left, "Prediction residuals", list(residuals.columns), xlabel="Calendar period", xmargin=0.2
+    )
     right.errorbar(
         np.arange(len(table)),
         table["reserve"],
