@@ -52,7 +52,7 @@ def test_a_change_of_inflation_fails_and_shows_in_the_plot():
 
 
 def test_a_cut_that_cannot_be_fitted_is_named():
-    with pytest.raises(tg.ModelError, match="With holdout=3 .* as many parameters as cells"):
+    with pytest.raises(tg.ModelError, match=r"With holdout=3 .* as many parameters as cells"):
         tg.LogNormal(TAYLOR_ASHE.as_of(5)).fit().validate()
     with pytest.raises(tg.DataError, match="holdout=0"):
         tg.Mack(TAYLOR_ASHE).fit().validate(holdout=0)

@@ -126,7 +126,7 @@ class Model(Generic[_Results]):
         with collect_caveats() as caught:
             for caveat in basis_caveats(self.triangle):
                 warn(caveat)
-            if "selection_error" in self.options and self.options["formula"].text == AUTO:
+            if "selection_error" in self.options and Formula(vars(self)["formula"]).text == AUTO:
                 from triangle_glm.models.search import search
 
                 results: _Results = search(self)

@@ -83,9 +83,9 @@ class _Term(NamedTuple):
     """
 
     text: str
-    fixed: FloatArray
+    fixed: np.ndarray
     knots: list[Any]
-    columns: FloatArray
+    columns: np.ndarray
     last: tuple[Any, ...] = ()
     cost: float = 0.0
 
@@ -179,7 +179,9 @@ def _descend(gram: FloatArray, cost: float) -> tuple[float, list[int]]:
         changes[:, -1] = 0.0
         drop, add = np.unravel_index(np.argmin(kept[:, None] + changes), changes.shape)
         chosen = [
-            k for k in (*chosen[: max(drop - 1, 0)], *chosen[drop:], int(add)) if k < len(gram) - 1
+            k
+            for k in (*chosen[: max(int(drop) - 1, 0)], *chosen[drop:], int(add))
+            if k < len(gram) - 1
         ]
 
 
@@ -233,7 +235,7 @@ def _ranked(
     model: Any, penalties: dict[str, float], options: dict[str, Any], scale: float
 ) -> pd.DataFrame:
     """Fit the formulas that can be fitted, each beside its full model, and sort them by score."""
-    fitted = cache(lambda formula: attempt(_figures, model, formula, options)[0])
+    fitted: Any = cache(lambda formula: attempt(_figures, model, formula, options)[0])
     grid, rows = model.triangle.grid, []
     free = _labels(
         grid, "row", np.flatnonzero(cells_to_fit(model.triangle, model._weights).any(axis=1))[2:]
@@ -292,8 +294,9 @@ def search(model: Any) -> Any:
         fit = fit or _search(model, False)
     relay(fit.caveats)
     note(
-        f"The formula was found by search. It is fitted with variance_knots={fit.model.variance_knots or []}"
-        f" and selection_error={fit.model.selection_error}, which allows for the choice."
+        f"The formula was found by search. It is fitted with "
+        f"variance_knots={fit.model.variance_knots or []} and "
+        f"selection_error={fit.model.selection_error}, which allows for the choice."
     )
     near = fit.rivals["reserve"][fit.rivals["score"] <= _NEAR]
     warn_or_note(

@@ -146,7 +146,7 @@ class KalmanChainLadder(RandomWalkModel):
 
 
 def _calendar(
-    origins: int, ages: int, steps: int, walks: list[str], *, drifts: bool
+    origins: int, ages: int, steps: int, walks: Iterable[str], *, drifts: bool
 ) -> EffectGroup:
     """Return the diagonals' levels (ter Berg 2005, 9.3) and, with a trend, their slopes after them.
 
