@@ -136,3 +136,11 @@ def test_what_cannot_be_searched_is_refused():
         tg.search_formula(TAYLOR_ASHE.as_of(4), tg.GLM)
     with pytest.raises(tg.ModelError, match="at most 10,000 cells"):
         tg.search_formula(planted(0.1, size=150)[0], tg.GLM)
+
+
+def test_only_a_large_search_shows_progress_in_a_terminal(capsys, monkeypatch):
+    monkeypatch.setattr("sys.stderr.isatty", lambda: True)
+    tg.search_formula(TAYLOR_ASHE, tg.LogNormal)
+    assert not capsys.readouterr().err
+    tg.search_formula(planted(0.1, size=33)[0], tg.LogNormal)
+    assert "knots/s" in capsys.readouterr().err
