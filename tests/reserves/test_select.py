@@ -124,7 +124,8 @@ def test_what_is_owed_beyond_the_paid_pattern_is_paid_after_it(step, measures):
 
 
 def test_a_large_claim_in_the_oldest_origin_delays_no_other():
-    booked = tg.select(SEG, FITS, weights={"paid": 1}, ultimates={2018: 20_000})
+    with pytest.warns(tg.TriangleWarning, match="over four times"):
+        booked = tg.select(SEG, FITS, weights={"paid": 1}, ultimates={2018: 20_000})
     own = FITS["paid"].reserve().cells.iloc[1:, 1:]
     pd.testing.assert_frame_equal(booked.cells.iloc[1:, 1:7], own)
     assert booked.cells.loc[2018].max() < 0.2 * booked.workings.unpaid[0]

@@ -1,6 +1,7 @@
 """Each operation gives the figures of the same judgement made in Python."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import triangle_glm as tg
@@ -206,3 +207,33 @@ def test_a_curve_with_nothing_to_fit_has_no_factor(session):
         do(session, "type_factor", method="cl", step=step, text="1")
     curves = views.page(session, "motor", "factors", "cl")["factors"]["tail"]["curves"]
     assert not any(curve["factor"] for curve in curves)
+
+
+def test_an_ultimate_with_a_digit_too_many_is_warned_of(session):
+    for text, warned in {"21,000": False, "210,000": True}.items():
+        caveats = do(session, "type_ultimate", origin="6", text=text).caveats
+        assert any("Check its digits" in caveat for caveat in caveats) == warned
+
+
+def test_a_held_factor_lapses_when_later_data_give_its_step_a_ratio(tmp_path):
+    whole = tg.Triangle(
+        pd.DataFrame(
+            [[100, 150, 180, 180], [110, 160, 168, None], [90, 140, None, None], [95] + [None] * 3],
+            index=range(2021, 2025),
+            columns=[12, 24, 36, 48],
+            dtype=float,
+        ),
+        cumulative=True,
+    )
+    whole.to_csv(tmp_path / "new.csv")
+    whole.as_of(2023).to_csv(tmp_path / "old.csv")
+    (path := tmp_path / "q4.toml").write_text(
+        'format_version = 2\n[segments.motor]\ndata = { file = "old.csv", cumulative = true }\n'
+        '[segments.motor.methods.cl]\nmodel = "mack"\n'
+    )
+    do(session := Session(path), "exclude_diagonal", method="cl", diagonal="2023", excluded=True)
+    session.save()
+    rolled = tg.Review.load(path).roll(tmp_path / "new.csv")
+    method = rolled.run().segments["motor"].booking.methods["cl"]
+    assert (method.factors[1], method.why) == (pytest.approx(168 / 160), "")
+    assert "Factor 24-36 was held" in rolled.text

@@ -211,3 +211,18 @@ def test_a_click_or_an_undo_fits_no_method_that_it_need_not(session):
     assert fits()["cl"] is first["cl"]
     session.undo()
     assert fits()["bf"] is first["bf"]
+    session.edit(TAIL | {"op": "explain_method", "subject": "", "text": "Stable."})
+    assert (fits()["cl"].fit, fits()["cl"].why) == (first["cl"].fit, "Stable.")
+
+
+def test_every_segment_of_a_close_is_shown_and_takes_a_reason(tmp_path):
+    write_close(tmp_path)
+    result = run_close(tmp_path)
+    result.path.write_text(result.text + "\n[segments.late.manual]\norigin = 2024\nreserve = 500\n")
+    session = Session(result.path)
+    for name in result.segments.keys() | {"late"}:
+        assert views.page(session, name, "ultimates", None)["ultimates"]
+        method = views.page(session, name, "factors", None)["method"]
+        reason = {"op": "explain_method", "subject": "", "text": f"Of {name}."}
+        session.edit(reason | {"segment": name, "method": method})
+        assert session.result.segments[name].booking.methods[method].reasons[""] == f"Of {name}."

@@ -596,6 +596,12 @@ def _note_low_ultimates(
     rounding = 1e-9 * np.abs(paid)
     if (entered := ~np.isnan(typed)).any():
         note(f"The ultimate of {grid.name_origins(entered)} is typed in.")
+    if (large := (typed > 4 * by_method.max(axis=1)) & (by_method > 0).any(axis=1)).any():
+        warn(
+            f"The typed ultimate of {grid.name_origins(large)} is over four times every method's. "
+            "Check its digits.",
+            stake=typed[large].sum(),
+        )
     if (mistyped := (typed < paid - rounding) & (typed < by_method.min(axis=1) - rounding)).any():
         warn(
             f"The typed ultimate is below the amount paid for {gap(mistyped, unpaid)}, and below "

@@ -6,7 +6,7 @@ A method may take its pattern, factors or tail from another, so they are fitted 
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, Generic, TypeVar, cast
 
@@ -346,13 +346,17 @@ def book(plan: SegmentPlan, data: Segment, done: Iterable[MethodResult] = ()) ->
         earned_shares(plan.earned, data.grid)
     decided_by = deciding_entries(plan, data.grid)
     fitted: dict[str, MethodResult] = {}
-    # Unlike ==, repr tells 1 from true.
-    known = {repr((x.plan.key, x.plan, x.earned)): x for x in done if x.data is data}
+    # Unlike ==, repr tells 1 from true. A reason changes no figure.
+    known = {
+        repr((x.plan.key, x.plan.model_copy(update={"why": ""}), x.earned)): x
+        for x in done
+        if x.data is data
+    }
 
     def fit(method: MethodPlan) -> MethodResult:
-        old = known.get(repr((method.key, method, plan.earned)))
+        old = known.get(repr((method.key, method.model_copy(update={"why": ""}), plan.earned)))
         if old and old.nested == {key: fitted[name] for key, name in method.nested.items()}:
-            return old
+            return old if old.why == method.why else replace(old, plan=method)
         return fit_method(method, data, fitted, plan.earned)
 
     for name in fitting_order(plan.methods):

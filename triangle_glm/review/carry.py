@@ -26,6 +26,7 @@ from triangle_glm.patterns.pattern import months_of
 from triangle_glm.reserves.earned import earned_shares
 from triangle_glm.review.booking import Booking, MethodResult, rows_of
 from triangle_glm.review.edit import Changes, apply
+from triangle_glm.review.judgements import join_reasons, typed_factors
 from triangle_glm.review.schema import Earned, Entry, is_pattern
 from triangle_glm.review.syntax import Key, dotted
 from triangle_glm.timeline.periods import show
@@ -36,6 +37,8 @@ from triangle_glm.triangles.segment import Segment, measure
 
 # The decimals to which a derived factor or a scaled ultimate is written.
 DECIMALS = 6
+# The reason that marks a typed factor as one that stands in for a step's excluded link ratios.
+HELD = "Held as it was, since all its link ratios are excluded."
 
 _RESELECTED = {
     "factors": "For the new ages, {} has become {}. Compare it with the new link ratios.",
@@ -83,8 +86,37 @@ def carry(old: Booking, new: Segment, earned: Earned) -> list[Carried]:
         for method in old.fits:
             own, spec = list(_of_method(method, new, ages)), dict(method.plan.spec)
             apply({key[-1:]: value for key, value in changes_of(own).items()}, spec)
+            if HELD in method.why and (held := held_factors(method, spec, new)):
+                spec["factors"], why = held[0], join_reasons(method.reasons | held[1])
+                text = f"{listing(held[1])} was held for want of a link ratio, and now has one."
+                own += [
+                    Carried((*method.plan.key, "factors"), "lapsed", text, held[0]),
+                    Carried((*method.plan.key, "why"), "changed", "Its reason goes too.", why),
+                ]
             edits += [*own, *_of_factors(method, spec, new, ages)]
     return [*edits, *_of_selection(old, ages, earned)]
+
+
+def held_factors(
+    method: MethodResult, spec: Mapping[str, Any], data: Segment
+) -> tuple[dict[str, Any] | None, dict[str, str]] | None:
+    """Return new ``factors`` and their reasons, if other exclusions or later data call for any.
+
+    A step whose last link ratio is excluded keeps its factor as a typed one, until it has a ratio
+    again. Otherwise the oldest origin and the latest diagonal could never be excluded.
+    """
+    grid, factors = method.data.grid, method.factors
+    typed: dict[int, Any] | None = typed_factors(method.plan.spec.get("factors"), grid)
+    if typed is None or factors is None or "factors" not in method.fit.model.options:
+        return None
+    had, given, because = Links.of(method.fit.triangle).used.any(axis=0), method.reasons, {}
+    has = Links.of(excluding(spec, data.measures.get(method.measure, data.paid))).used.any(axis=0)
+    for step, heading in enumerate(f"Factor {x}" for x in grid.step_labels()[: len(has)]):
+        if data is method.data and had[step] and not has[step] and step not in typed:
+            typed[step], because[heading] = round(float(factors[step]), 8), HELD
+        elif has[step] and given.get(heading) == HELD:
+            typed[step], because[heading] = None, ""
+    return (by_age(typed, grid) or None, because) if because else None
 
 
 def carry_earned(old: Booking, new: Segment) -> Carried | None:

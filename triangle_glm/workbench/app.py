@@ -107,8 +107,9 @@ def make_app(session: Session, token: str, port: int) -> Flask:
         with session.lock:
             session.check_disk()
             began = session.status()
-            behind = any(body.get(key) != began[key] for key in ("revision", "offered"))
-            if behind and action not in ("edit", "save"):
+            if action not in ("edit", "save") and any(
+                body.get(key) != began[key] for key in ("revision", "offered")
+            ):
                 abort(409, "The review was changed on disk or in another tab. Look, and try again.")
             notice = session.edit(body) if action == "edit" else getattr(session, action)()
             return shown() | {"began": began["revision"], "notice": notice}

@@ -14,12 +14,12 @@ from typing import Any, NamedTuple, TypeVar, get_args, get_origin, get_type_hint
 
 from triangle_glm._document import percent
 from triangle_glm._options import options_of
-from triangle_glm.errors import DataError, check_choice, listing
-from triangle_glm.models.spec import excluding, label_json
+from triangle_glm.errors import DataError, check_choice
+from triangle_glm.models.spec import EXCLUSIONS, label_json
 from triangle_glm.patterns.averages import by_step
 from triangle_glm.patterns.tails import CURVES
 from triangle_glm.review.booking import Booking, MethodResult, rows_of
-from triangle_glm.review.carry import by_age
+from triangle_glm.review.carry import HELD, by_age, held_factors
 from triangle_glm.review.edit import edited
 from triangle_glm.review.judgements import (
     join_reasons,
@@ -32,7 +32,6 @@ from triangle_glm.review.schema import Entry
 from triangle_glm.review.syntax import Key
 from triangle_glm.timeline.periods import show
 from triangle_glm.triangles.grid import per_origin_or_cell
-from triangle_glm.triangles.link_ratios import Links
 
 _Item = TypeVar("_Item")
 
@@ -40,7 +39,6 @@ MAX_REASON = 4_000
 # Enough for weights to add up to 1 within the file's tolerance, and few enough to read.
 _DECIMALS = 8
 LATEST = (3, 5)
-HELD = "Held as it was, since all its link ratios are excluded."
 _KINDS: dict[str, dict[str, Any]] = {
     "volume": {},
     "simple": {"average": "simple"},
@@ -161,9 +159,15 @@ def _method_edit(
 ) -> Edit:
     """Set or remove a method's keys, ``because`` of some new reasons by heading.
 
-    A judgement that is withdrawn takes its reason with it, and the user is told.
+    A judgement that is withdrawn takes its reason with it, and the user is told. A change of
+    exclusions may hold a factor or release one.
     """
-    spec = {key: x for key, x in (method.plan.spec | keys).items() if x is not None}
+    if keys.keys() & EXCLUSIONS and (
+        held := held_factors(method, method.plan.spec | keys, method.data)
+    ):
+        keys["factors"], because = held
+        label += "".join(f" and held {x.lower()}" for x, why in held[1].items() if why)
+    spec = method.plan.changed(keys).spec
     standing = {"", *(one.heading for one in judgements_in(spec, method.data.grid))}
     given = method.reasons
     kept = {x: text for x, text in (given | dict(because or {})).items() if x in standing}
@@ -200,7 +204,7 @@ def exclude_link(method: MethodResult, *, origin: str, step: str, excluded: bool
     else:
         links.pop((row, k), None)
         cells.pop((row, k), None)
-    return _exclude(
+    return _method_edit(
         method,
         f"{'Excluded' if excluded else 'Restored'} link ratio {link_name(grid, row, k)}",
         exclude=list(links.values()) or None,
@@ -218,7 +222,7 @@ def exclude_origin(method: MethodResult, *, origin: str, excluded: bool) -> Edit
     else:
         origins.pop(row, None)
     label = f"{'Excluded' if excluded else 'Restored'} origin {origin}"
-    return _exclude(method, label, exclude_origins=list(origins.values()) or None)
+    return _method_edit(method, label, exclude_origins=list(origins.values()) or None)
 
 
 @operation
@@ -232,32 +236,9 @@ def exclude_diagonal(method: MethodResult, *, diagonal: str, excluded: bool) -> 
         # The file may name a year, whose other quarters stay out.
         items |= {t: label_json(grid.calendar_label(t)) for t, x in items.items() if x == whole}
     label = f"{'Excluded' if excluded else 'Restored'} diagonal {diagonal}"
-    return _exclude(method, label, exclude_calendars=list(dict.fromkeys(items.values())) or None)
-
-
-def _exclude(method: MethodResult, label: str, **keys: Any) -> Edit:
-    """Change the exclusions, and hold the factor of a step that then has no link ratio.
-
-    The oldest origin and the latest diagonal have the last step's only ratio, so they could
-    otherwise never be excluded. The held factor is a typed one, which goes when a ratio is back.
-    """
-    spec = {key: x for key, x in (method.plan.spec | keys).items() if x is not None}
-    typed, factors = factors_typed(method), method.factors
-    if typed is None or factors is None or "factors" not in method.fit.model.options:
-        return _method_edit(method, label, **keys)
-    whole = method.data.measures.get(method.measure, method.data.paid)
-    had = Links.of(method.fit.triangle).used.sum(axis=0)
-    given, because, steps = method.reasons, {}, method.data.grid.step_labels()
-    for step, has in enumerate(Links.of(excluding(spec, whole)).used.sum(axis=0)):
-        heading = f"Factor {steps[step]}"
-        if had[step] and not has and step not in typed:
-            typed[step], because[heading] = _tidy(round(factors[step], _DECIMALS)), HELD
-        elif has and given.get(heading) == HELD:
-            del typed[step]
-    if typed != factors_typed(method):
-        keys["factors"] = by_age(typed, method.data.grid) or None
-    held = f" and held {listing(because).lower()}" if because else ""
-    return _method_edit(method, label + held, because, **keys)
+    return _method_edit(
+        method, label, exclude_calendars=list(dict.fromkeys(items.values())) or None
+    )
 
 
 @operation
@@ -382,13 +363,10 @@ def entries_of(booking: Booking) -> dict[str, Entry]:
     return entries
 
 
-def _deciding(booking: Booking, origin: str) -> tuple[Entry, bool, Any]:
-    """Return an origin's entry, whether it names that origin alone, and the origin as in a file."""
-    grid = booking.data.grid
-    row = grid.find_origin(origin)
-    entry = booking.plan.select[booking.decided_by[row]]
-    own = entry.origins is not None and rows_of(entry, grid) == [row]
-    return entry, own, label_json(grid.origins[row])
+def _deciding(booking: Booking, origin: str) -> tuple[Entry, Any]:
+    """Return the entry that decides an origin, and the origin as a file writes it."""
+    row = booking.data.grid.find_origin(origin)
+    return booking.plan.select[booking.decided_by[row]], label_json(booking.data.grid.origins[row])
 
 
 def _new_entry(booking: Booking, **keys: Any) -> dict[Key, Any]:
@@ -400,7 +378,8 @@ def weigh_origin(
     booking: Booking, *, origin: str, name: str, text: str, held: dict[str, str]
 ) -> Edit:
     """Give a method a weight in one origin, beside those just typed there, which are ``held``."""
-    entry, own, written = _deciding(booking, origin)
+    entry, written = _deciding(booking, origin)
+    own = entry.origins is not None and len(rows_of(entry, booking.data.grid)) == 1
     weights = _rebalanced(booking, entry, name, text, held)
     changes = {(*entry.key, "weights"): weights}
     if not own and weights != entry.weights:
@@ -426,7 +405,7 @@ def type_ultimate(booking: Booking, *, origin: str, text: str) -> Edit:
 
     It is an entry of its own, so the weights that it overrules keep their place and their reason.
     """
-    entry, _, written = _deciding(booking, origin)
+    entry, written = _deciding(booking, origin)
     was = entry.weights, entry.ultimate
     if text.strip():
         ultimate = _number(text, "12,500", thousands=True)

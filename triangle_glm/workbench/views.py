@@ -233,6 +233,7 @@ def _ultimates(booking: Booking, result: ReviewResult, before: ReviewResult | No
     priors = {k: operations.priors_of(method) for k, method in booking.methods.items()}
     return {
         "origins": origins,
+        "manual": booking.plan.manual is not None,
         "methods": [
             {
                 "name": own,
@@ -340,8 +341,7 @@ def _ratio_rows(method: MethodResult) -> list[View]:
         texts = [text or "n/a" for text in _texts(ratios[row])]
         cells = zip(texts, *(x[row].tolist() for x in columns), strict=True)
         known = [cell if used else None for cell, used in zip(cells, links.used[row], strict=True)]
-        label = show(grid.origins[row])
-        rows.append({"label": label, "excluded": row in excluded, "cells": known})
+        rows.append({"label": show(grid.origins[row]), "excluded": row in excluded, "cells": known})
     return rows
 
 

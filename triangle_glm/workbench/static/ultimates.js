@@ -17,10 +17,10 @@ export function ultimatesView(page) {
       h("p", { class: "quiet about" }, page.about),
       h("div", { class: "scroller" }, table(ultimates)),
       sincePrevious(page),
-      h("p", { class: "quiet" },
+      h("p", { class: "quiet" }, ultimates.manual ? "This is a manual reserve, whose amount is a key of the file." :
         "Type weights across a row, and the other methods share the rest. Type a selected ultimate to overrule them, or clear it to go back.")),
     h("div", { class: "halves" },
-      h("div", { class: "stack" }, plotCard(ultimates), entriesCard(ultimates)),
+      h("div", { class: "stack" }, plotCard(ultimates), !ultimates.manual && entriesCard(ultimates)),
       ultimates.judgements.length > 0 && priorsCard(ultimates)));
 }
 
@@ -31,10 +31,10 @@ function table(view) {
   const results = Object.keys(RESULTS).filter((key) => key === "effect" || view[key].some(Boolean));
   const weight = ({ name, weights }, row) =>
     field(`Weight of ${name} in ${origins[row]}`, weights[row], { op: "weigh_origin", origin: origins[row], name, held: {} },
-      { class: "weight", placeholder: "–" });
+      { class: "weight", placeholder: "–", disabled: view.manual });
   const selected = (row) =>
     field(`Ultimate of ${origins[row]}${view.typed[row] ? ", typed" : ""}`, view.ultimate[row],
-      { op: "type_ultimate", origin: origins[row] }, { class: classes("amount", view.typed[row] && "typed"), size: Math.max(view.ultimate[row].length - 2, 4) });
+      { op: "type_ultimate", origin: origins[row] }, { class: classes("amount", view.typed[row] && "typed"), disabled: view.manual, size: Math.max(view.ultimate[row].length - 2, 4) });
   const tableRow = (label, row) => {
     const total = row === origins.length;
     return h("tr", {}, h("th", { scope: "row" }, label),
