@@ -1,5 +1,3 @@
-import os
-
 import pytest
 
 import triangle_glm as tg
@@ -181,8 +179,9 @@ def test_a_file_from_an_editor_displaces_no_judgement_without_a_copy(session, pa
 
 def test_a_restored_copy_is_not_saved_over_a_later_file(session, path):
     session.edit(TAIL)
-    os.utime(path.with_name("q4.unsaved-1.toml"), (0, 0))
     path.write_text(path.read_text() + "# later\n")
+    session.check_disk()
+    session.edit(TAIL | {"text": "1.02"})
     (again := Session(path)).restore()
     with pytest.raises(tg.DataError, match="changed on disk"):
         again.save()
@@ -218,7 +217,9 @@ def test_a_click_or_an_undo_fits_no_method_that_it_need_not(session):
 def test_every_segment_of_a_close_is_shown_and_takes_a_reason(tmp_path):
     write_close(tmp_path)
     result = run_close(tmp_path)
-    result.path.write_text(result.text + "\n[segments.late.manual]\norigin = 2024\nreserve = 500\n")
+    result.path.write_text(
+        result.text + "\n[segments.late.manual]\norigin = 2024\nreserve = 500\ncv = 0.3\n"
+    )
     session = Session(result.path)
     for name in result.segments.keys() | {"late"}:
         assert views.page(session, name, "ultimates", None)["ultimates"]

@@ -265,8 +265,10 @@ def select_average(method: MethodResult, *, name: str, step: str | None) -> Edit
 
 def _selected_at(method: MethodResult, step: int) -> list[Any]:
     """Return a step's typed factor and the options of its average."""
-    keys = ("factors", *AVERAGE_OPTIONS)
-    return [by_step(key, method.plan.spec.get(key), method.data.grid)[step] for key in keys]
+    return [
+        by_step(key, method.plan.spec.get(key), method.data.grid)[step]
+        for key in ("factors", *AVERAGE_OPTIONS)
+    ]
 
 
 @operation

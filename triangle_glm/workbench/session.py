@@ -235,6 +235,9 @@ class Session:
         # A read-only folder must not stop the work; `status` reports it.
         with suppress(DataError, OSError):
             if copy := self.keep_unsaved():
+                if self.conflict and self.path.exists():
+                    # By this `restore` tells that the file has changes that the copy lacks.
+                    os.utime(copy, (self.path.stat().st_mtime - 1,) * 2)
                 self._copy = copy, stamp_of(copy)
             elif copy := self._release_copy():
                 copy.unlink()
@@ -261,9 +264,8 @@ class Session:
     ) -> None:
         if source:
             result = self._run(source[-1].result.text, source[-1].result)
-            label = source.pop().label
-            target.append(HistoryStep(label, self.revision, self.result))
-            self.last, self.before = f"{verb}: {label}", self.result
+            target.append(HistoryStep(source.pop().label, self.revision, self.result))
+            self.last, self.before = f"{verb}: {target[-1].label}", self.result
             self.result = result
             self._update_copy()
 
