@@ -4,8 +4,12 @@ import numpy as np
 import pytest
 
 import triangle_glm as tg
+from triangle_glm._options import options_of
+from triangle_glm.cli import main
 from triangle_glm.errors import silenced
+from triangle_glm.models import registry
 from triangle_glm.review.roll import roll
+from triangle_glm.review.schema import MethodPlan
 from triangle_glm.review.syntax import ReviewError
 
 FORMULA = "steps(origin, knots=[2018, 2021]) + trend(dev, knots=[24, 48]) + trend(calendar, [2021])"
@@ -87,3 +91,33 @@ def test_knots_follow_the_ages_through_four_quarters_and_lapse_with_their_origin
     later = roll(now, tmp_path / "window.csv", tmp_path / "review.toml", as_of="2025-12-31")
     assert FORMULA.replace("2018, ", "") in later.review.text
     assert not later.errors
+
+
+def test_bornhuetter_ferguson_keeps_its_own_future_trend_in_a_review_and_a_command(
+    tmp_path, capsys
+):
+    tri = tg.datasets.load("taylor_ashe").with_exposure(8_000_000)
+    tri.to_csv(file := tmp_path / "paid.csv")
+    options = {"pattern": "additive", "trend": 0.02, "future_trend": 0.08}
+    expected = tg.BornhuetterFerguson(tri, **options).fit().reserve().total
+    continued = tg.BornhuetterFerguson(tri, pattern="additive", trend=0.02).fit().reserve().total
+    assert expected > 1.1 * continued
+    keys = "\n".join(f"{key} = {value!r}" for key, value in options.items())
+    text = f"""format_version = 1
+[segments.a]
+data = {{ file = "paid.csv", cumulative = true }}
+[segments.a.methods.bf]
+model = "bornhuetter_ferguson"
+{keys}
+"""
+    with silenced():
+        result = tg.Review(text, tmp_path / "review.toml").run()
+    assert result.total.reserve == pytest.approx(expected)
+    flags = ["--cumulative", "--pattern", "additive", "--trend", "0.02", "--future-trend", "0.08"]
+    assert main(["reserve", str(file), "--model", "bornhuetter_ferguson", *flags]) == 0
+    assert f"{expected:,.0f}" in capsys.readouterr().out
+
+
+def test_no_other_option_of_a_model_has_the_name_of_a_methods_own_key():
+    options = {key for name in registry.OWN for key in options_of(registry.load(name))}
+    assert options & set(MethodPlan.model_fields) == {"future_trend"}

@@ -151,14 +151,16 @@ def _of_one(model: Spec, args: Namespace) -> Output:
         refuse(args, ["next_period"], "needs --model a credibility model")
     if args.inflate is not None:
         refuse(args, ["run_off", "risk_margin"], "is of the amounts as fitted, without --inflate")
-    output = FitOutput(fit, args, ["earned", "basis", "estimator", *FUTURE, *_of_bootstrap(model)])
+    # Bornhuetter-Ferguson has a future trend among its own options.
+    future = [key for key in FUTURE if key not in model]
+    output = FitOutput(fit, args, ["earned", "basis", "estimator", *future, *_of_bootstrap(model)])
     if hasattr(fit, "rivals"):
         output.add_table("search", "Formulas compared", fit.rivals.set_index("formula"))
     rates = (args.inflate, args.discount)
     # The calibrated model knows nothing of a stated trend.
     if args.model is None and not given(args, FUTURE):
         _add_range(output, model, data, args)
-    on_basis, cover = fit.on_basis(args.basis), given(args, ("dev_periods", "earned", *FUTURE))
+    on_basis, cover = fit.on_basis(args.basis), given(args, ("dev_periods", "earned", *future))
     if args.one_year:
         output.add("one_year", valued(on_basis.one_year(**cover), *rates))
     if args.run_off:
@@ -194,8 +196,8 @@ def _add_range(output: FitOutput, glm: Spec, data: Any, args: Namespace) -> None
 
 
 def _of_many(model: Spec, args: Namespace) -> Output:
-    single = ["report", "summary", "checks", *(x for x in VIEWS if x not in _PORTFOLIO_VIEWS)]
-    refuse(args, [*single, *_of_bootstrap(model)], ONE_TRIANGLE)
+    single = [x for x in VIEWS if x not in (*_PORTFOLIO_VIEWS, *model)]
+    refuse(args, ["report", "summary", "checks", *single, *_of_bootstrap(model)], ONE_TRIANGLE)
     book = _book(args)
     options = given(args, ("correlation", "dev_periods", "earned", "basis", "inflate", "discount"))
     total = book.total(model, **options)

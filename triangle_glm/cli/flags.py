@@ -480,7 +480,7 @@ class _Parser(ArgumentParser):
             options = model_options(model).items()
             own = {key: x for key, x in options if flag(key) not in self._option_string_actions}
             self.add_flags(f"options of {model}", {key: _settings(x) for key, x in own.items()})
-            offered += own
+            offered += [key for key, _ in options if key in own or key in FUTURE]
         self.set_defaults(model_flags=offered)
 
 

@@ -374,6 +374,9 @@ class MethodPlan(FileTable, extra="allow"):
             raise _missing("model")
         with errors_at(("model",)):
             model = self.model
+        # A model that has this among its own options, as Bornhuetter-Ferguson does, keeps it.
+        if self.future_trend is not None and "future_trend" in options_of(model):
+            given["future_trend"], self.future_trend = self.future_trend, None
         own = (*SPEC_KEYS, *type(self).model_fields)
         for key, cause in option_errors(model, given["model"], given, own):
             raise ReviewError((key,), cause)
