@@ -109,8 +109,8 @@ def held_factors(
     typed: dict[int, Any] | None = typed_factors(method.plan.spec.get("factors"), grid)
     if typed is None or factors is None or "factors" not in method.fit.model.options:
         return None
-    had, given, because = Links.of(method.fit.triangle).used.any(axis=0), method.reasons, {}
-    has = Links.of(excluding(spec, data.measures.get(method.measure, data.paid))).used.any(axis=0)
+    had, given, because = Links.of(method.fit.triangle).used.sum(axis=0), method.reasons, {}
+    has = Links.of(excluding(spec, data.measures.get(method.measure, data.paid))).used.sum(axis=0)
     for step, heading in enumerate(f"Factor {x}" for x in grid.step_labels()[: len(has)]):
         if data is method.data and had[step] and not has[step] and step not in typed:
             typed[step], because[heading] = round(float(factors[step]), 8), HELD

@@ -257,10 +257,10 @@ def select_average(method: MethodResult, *, name: str, step: str | None) -> Edit
         values = dict(enumerate(by_step(key, spec.get(key), grid))) | {k: rule.get(key)}
         alike = len(set(values.values())) == 1
         keys[key] = values[0] if alike else by_age(values, grid) or None
-    was = _selected_at(method, k)
+    selected = _selected_at(method, k)
     if typed.pop(k, None) is not None:
         keys["factors"] = by_age(typed, grid) or None
-    return _method_edit(method, f"Selected “{name}” at {step}", None, was, **keys)
+    return _method_edit(method, f"Selected “{name}” at {step}", None, selected, **keys)
 
 
 def _selected_at(method: MethodResult, step: int) -> list[Any]:
