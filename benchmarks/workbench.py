@@ -54,11 +54,14 @@ def show(what, times):
 
 def time_server(session):
     client, times = make_app(session, "t", 80).test_client(), []
-    url = f"/api/edit?token=t&view=factors&segment={next(iter(session.result.segments))}"
-    for row in range(CLICKS):
-        edit = {"op": "exclude_link", "method": "paid_cl", "row": row, "step": 2, "excluded": True}
+    name, segment = next(iter(session.result.segments.items()))
+    url, grid = f"/api/edit?token=t&view=factors&segment={name}", segment.booking.data.grid
+    edit = {"op": "exclude_link", "segment": name, "method": "paid_cl", "excluded": True}
+    for origin in grid.origins[:CLICKS]:
         began = time.process_time()
-        answer = client.post(url, json={"revision": session.revision, "edit": edit})
+        answer = client.post(
+            url, json=edit | {"origin": str(origin), "step": grid.step_labels()[2]}
+        )
         times.append(1e3 * (time.process_time() - began))
         assert answer.status_code == 200, answer.json
     show("The server's answer, in CPU time", times)
@@ -92,7 +95,7 @@ def time_page(browser, session, what, *, simulating):
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as name:
-        print("Target: a click within 200 ms.")
+        print("Target: a click within 150 ms.")
         time_server(Session(write_review(Path(name))))
         if not (find_spec("playwright") and (chromium := shutil.which("chromium"))):
             raise SystemExit("Timing the page needs Playwright, and Chromium on the PATH.")

@@ -133,7 +133,7 @@ def test_a_change_on_disk_is_announced_and_every_view_draws(page, path):
     expect(page.locator("#notice")).to_contain_text("q4.disk-1.toml")
     for view, words in {
         "Diagnostics": "Standardised residuals",
-        "Distribution": "5,000 draws",
+        "Distribution": "with the standard error",
         "Overview": "checks failed",
     }.items():
         page.get_by_role("link", name=view).click()
@@ -262,3 +262,35 @@ def test_after_random_edits_from_two_tabs_the_file_has_the_accepted_ones(tab, se
     assert {entry["origins"][0]: entry["why"] for entry in selections(path)} == reasons
     written = tomllib.loads(path.read_text())["segments"]["motor"]["methods"]["bf"]["prior"]
     assert written == {str(origin): prior for origin, prior in priors.items()}
+
+
+def test_the_forms_add_a_method_and_take_the_errors_from_it(tab, server, path):
+    page = tab(server.address, "methods")
+    page.get_by_text("Add a method").click()
+    form = page.get_by_role("form", name="Add")
+    form.get_by_label("Name").fill("odp")
+    form.get_by_label("Model").select_option("glm")
+    form.get_by_label("Formula", exact=True).fill("row + hoerl(dev)")
+    page.reload()
+    form.get_by_role("button", name="Add").click()
+    page.get_by_role("link", name="odp", exact=True).click()
+    expect(page.get_by_alt_text("Standardised residuals")).not_to_have_js_property(
+        "naturalWidth", 0
+    )
+    page.get_by_text("Uncertainty: cl").click()
+    page.get_by_label("Errors of").select_option("odp")
+    page.get_by_role("button", name="Choose").click()
+    save(page)
+    tables = tomllib.loads(path.read_text())["segments"]["motor"]
+    assert tables["methods"]["odp"] == {"model": "glm", "formula": "row + hoerl(dev)"}
+    assert tables["uncertainty"] == {"method": "odp"}
+
+
+def test_a_notice_leads_to_its_place_and_is_ticked_off(tab, server, path):
+    path.write_text("#> CHECK segments.motor.methods.bf.prior: Old.\n\n" + path.read_text())
+    page = tab(server.address, "since")
+    page.get_by_label("Done: CHECK").click()
+    page.get_by_role("link", name="motor.bf.prior").click()
+    expect(page.get_by_label("Prior of bf in All origins")).to_be_visible()
+    save(page)
+    assert path.read_text().startswith("#> DONE CHECK segments")

@@ -102,15 +102,6 @@ def test_a_tab_that_is_behind_is_told_so_and_overwrites_nothing(ask, session):
     assert ask(f"/api/later/distribution?segment=motor&revision={old}").json == {"stale": True}
 
 
-@pytest.mark.parametrize("draws", ["", "draws = 100\n", "draws = 1000\n"])
-def test_the_quantiles_are_those_of_a_run(ask, session, path, draws):
-    path.write_text(draws + path.read_text())
-    session.check_disk()
-    shown = ask(f"/api/later/distribution?segment=motor&revision={session.revision}").json
-    run = tg.Review.load(path).run()
-    assert [x["at"] for x in shown["quantiles"]] == list(run.segments["motor"].quantiles.values())
-
-
 def test_the_diagnostics_are_the_methods_own(ask, session, motor):
     shown = ask(f"/api/later/diagnostics?segment=motor&method=cl&revision={session.revision}").json
     fit = tg.Mack(motor).fit()

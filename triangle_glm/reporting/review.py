@@ -311,7 +311,7 @@ def booked_parts(result: ReviewResult) -> tuple[list[Any], list[Any]]:
     """Return the tables of the first page, and the other tables of booked figures."""
     sums = [replace(segment_table(result, result.plan.gross), link="#chapter-")]
     if not (result.close and result.history):
-        return [], sums
+        return [None], sums
     statements = [*close.statements(result.close)]
     sums += [*close.sums_tables(result.close), *statements[1:], *close.movements(result.history)]
     return [close.reserve_movement(result.history), *statements[:1]], sums
@@ -507,16 +507,6 @@ def _triangles(booking: Booking) -> tuple[list[Part], list[Part]]:
     return data, development and [*development, HEAT_KEY]
 
 
-def quantile_basis(own: ReviewResult | SegmentResult) -> str:
-    """State where the quantiles of a review or a segment come from, given that it has some."""
-    source: Any = quantile_source(own)
-    if isinstance(source, ReserveSample):
-        return f"From {len(source.draws):,} draws, not discounted"
-    return (
-        f"From a {source.distribution_name()} distribution with the standard error, not discounted"
-    )
-
-
 def distribution_parts(own: ReviewResult | SegmentResult, plots: bool = True) -> list[Any]:
     """Return the review's quantiles of a segment's undiscounted reserve, or of the total."""
     if (booked := own.booked) is None or not own.quantiles:
@@ -526,10 +516,17 @@ def distribution_parts(own: ReviewResult | SegmentResult, plots: bool = True) ->
     if own.sample is not None:
         tails = [parts.or_reason(partial(own.sample.tvar, level)) for level in own.quantiles]
         frame["Tail value at risk"] = [np.nan if isinstance(x, str) else x for x in tails]
-    draw = (own.sample or booked).plot_distribution
+    source: Any = quantile_source(own)
+    origin = (
+        f"{len(source.draws):,} draws"
+        if isinstance(source, ReserveSample)
+        else f"a {source.distribution_name()} distribution with the standard error"
+    )
     return [
-        Table(frame, quantile_basis(own), amount_format([booked.total])),
-        parts.figure(draw, "The distribution of the reserve") if plots else None,
+        Table(frame, f"From {origin}, not discounted", amount_format([booked.total])),
+        parts.figure(source.plot_distribution, "The distribution of the reserve")
+        if plots
+        else None,
     ]
 
 

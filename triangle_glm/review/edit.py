@@ -34,9 +34,9 @@ _STRING_OR_COMMENT = re.compile(
     re.DOTALL,
 )
 _SEGMENT_HEADING = re.compile(r"""(?m)^[ \t]*\[[\[ \t"']*segments""")
-# An entry of a list of tables, from the comments just above its heading to its last key.
+# A table or an entry of a list of tables, from the comments just above its heading to its last key.
 _ENTRY = re.compile(
-    r"(?m)^\n?(?:[ \t]*#.*\n)*[ \t]*\[\[.*\n(?:(?:[ \t]*(?:#.*)?\n)*[ \t]*[^\s#\[].*\n)*"
+    r"(?m)^\n?(?:[ \t]*#.*\n)*[ \t]*\[.*\n(?:(?:[ \t]*(?:#.*)?\n)*[ \t]*[^\s#\[].*\n)*"
 )
 
 
@@ -51,13 +51,13 @@ def edited(text: str, changes: Changes) -> str:
         wanted, document = tomllib.loads(source), tomlkit.parse(source)
         apply(changes, wanted)
         apply(changes, document, _set_item)
-        # An entry that is removed alone takes its comments, which would read as the next one's.
+        # A table that is removed alone takes its comments, which would read as the next one's.
         entries = _ENTRY.finditer(source) if list(changes.values()) == [None] else ()
         cuts = [source[: x.start()] + source[x.end() :] for x in entries]
         for candidate in [*cuts, *_with_lost_comments(source, tomlkit.dumps(document))]:
             with suppress(tomllib.TOMLDecodeError):
                 if _comparable(tomllib.loads(candidate)) == _comparable(wanted):
-                    new = whole[:start] + candidate + whole[end:]
+                    new = whole[:start] + candidate.removesuffix("\n") + "\n" + whole[end:]
                     return new.replace("\n", "\r\n") if "\r\n" in text else new
     raise DataError(
         f"{listing(map(dotted, changes), most=3)} cannot be changed as the file is laid out. Put "
@@ -143,9 +143,19 @@ def _add_key(table: Any, name: str, value: Any) -> None:
             _add_entry(table[name], entry)
         return
     ending, item = _take_ending(table), _item(value)
+    # Among tables with headings, a new method or uncertainty has one too.
+    if isinstance(value, dict) and (last := _last_table(table)) is not table:
+        item = tomlkit.item({key: _item(x) for key, x in value.items()})
+        item.value.body.extend(_take_ending(last))
     table[name] = item.multiline(True) if name == "leave_out" else item
     if ending:
         table.value.body.extend(ending)
+
+
+def _last_table(table: Any) -> Any:
+    """Return the table with which a table's lines end, which is itself if it holds no other."""
+    last = table[-1] if isinstance(table, AoT) else [None, *table.values()][-1]
+    return _last_table(last) if isinstance(last, Table | AoT) else table
 
 
 def _add_entry(entries: Any, values: dict[str, Any]) -> None:

@@ -33,7 +33,7 @@ TOKEN_HEADER = "X-Workbench-Token"
 
 _HEADERS = {
     "Content-Security-Policy": (
-        "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; "
+        "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self' data:; "
         "connect-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'"
     ),
     "X-Content-Type-Options": "nosniff",
@@ -114,13 +114,16 @@ def make_app(session: Session, token: str, port: int) -> Flask:
             notice = session.edit(body) if action == "edit" else getattr(session, action)()
             return shown() | {"began": began["revision"], "notice": notice}
 
-    @app.get("/api/later/<any(checks, diagnostics, distribution):kind>")
+    @app.get(
+        "/api/later/<any(overview, since, checks, diagnostics, distribution, fit, search):kind>"
+    )
     def later(kind: str) -> dict[str, Any]:
         with slow_lock, silenced():
             with session.lock:
                 revision, result = session.revision, session.result
             if request.args.get("revision") != revision:
                 return {"stale": True}
+            result = session.simulated(result) if kind == "overview" else result
             return views.slow_view(
                 result, kind, request.args.get("segment", ""), request.args.get("method", "")
             )

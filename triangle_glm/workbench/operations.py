@@ -14,7 +14,7 @@ from typing import Any, NamedTuple, TypeVar, get_args, get_origin, get_type_hint
 
 from triangle_glm._document import percent
 from triangle_glm._options import options_of
-from triangle_glm.errors import DataError, check_choice
+from triangle_glm.errors import DataError, check_choice, listing
 from triangle_glm.models.spec import EXCLUSIONS, label_json
 from triangle_glm.patterns.averages import by_step
 from triangle_glm.patterns.tails import CURVES
@@ -29,7 +29,7 @@ from triangle_glm.review.judgements import (
 )
 from triangle_glm.review.results import ReviewResult
 from triangle_glm.review.schema import Entry
-from triangle_glm.review.syntax import Key
+from triangle_glm.review.syntax import Key, ReviewError, errors_at, parse
 from triangle_glm.timeline.periods import show
 from triangle_glm.triangles.grid import per_origin_or_cell
 
@@ -153,6 +153,7 @@ def _editable_factors(method: MethodResult) -> dict[int, float]:
 def _method_edit(
     method: MethodResult,
     label: str,
+    /,
     because: Mapping[str, str] | None = None,
     was: Any = None,
     **keys: Any,
@@ -475,6 +476,102 @@ def _rebalanced(
     weights = {x: rest * w / sum(others.values()) for x, w in others.items()} | typed
     rounded = {x: _tidy(round(weights.get(x, 0), _DECIMALS)) for x in booking.methods}
     return {x: w for x, w in rounded.items() if w}
+
+
+# The methods and the uncertainty. A form sends the text of the fields that were changed, by key.
+
+
+def _value(key: str, typed: object) -> Any:
+    """Read a field: a value as the file writes it, a percentage or else words. Blank is None."""
+    text = _reason(str(typed))
+    if key in ("formula", "method", "name", "why"):
+        return text or None
+    try:
+        return _number(text, "75%") if text.endswith("%") else parse(f"value = {text}")["value"]
+    except ReviewError:
+        return text or None
+
+
+def _filled(table: dict[str, Any], texts: dict[str, str]) -> dict[str, Any]:
+    """Return a table of the file as a form leaves it."""
+    values = table | {key: _value(key, text) for key, text in texts.items()}
+    return {key: x for key, x in values.items() if x is not None}
+
+
+def tables_of(result: ReviewResult, segment: str) -> Any:
+    """Return a segment's tables as the file has them, where a shared trend is still a name."""
+    return named(parse(result.text)["segments"], segment, "segment")
+
+
+@operation
+def add_method(
+    result: ReviewResult, *, segment: str, source: str | None, text: dict[str, str]
+) -> Edit:
+    """Add a method with a ``name``: a ``model`` with its options, or a copy of a ``source``."""
+    plan, methods = booking_of(result, segment).plan, tables_of(result, segment).get("methods", {})
+    copied = {} if source is None else named(methods, source, "method")
+    table = _filled(copied, text)
+    if (name := table.pop("name", None)) in (None, *methods) or "model" not in table:
+        raise DataError(f"A method needs a model, and a name other than {listing(methods)}.")
+    changes: dict[Key, Any] = {(*plan.key, "methods", name): table}
+    if "select" not in plan.model_fields_set:
+        changes[*plan.key, "select"] = [{"weights": plan.select[0].weights}]
+    return Edit(f"Added {name}, with no weight", changes, was=copied)
+
+
+@operation
+def set_options(method: MethodResult, *, text: dict[str, str]) -> Edit:
+    """Set some of a method's options. One with no text goes back to its default."""
+    values = {key: _value(key, typed) for key, typed in text.items()}
+    was = method.plan.model_dump(include={"model", *values})
+    with errors_at(()):
+        edit = _method_edit(method, f"Changed {listing(values)}", None, was, **values)
+    # Keys such as dev_periods are not in the spec, with which that edit compares.
+    return edit._replace(
+        changes=edit.changes | {(*method.plan.key, k): x for k, x in values.items()}
+    )
+
+
+@operation
+def remove_method(booking: Booking, *, name: str) -> Edit:
+    """Remove a method on which nothing depends."""
+    plan, own = booking.plan, named(booking.plan.methods, name, "method")
+    users = {
+        **{f"the selection for {k}": x.weights or () for k, x in entries_of(booking).items()},
+        **{x.name: x.plan.nested.values() for x in booking.fits},
+        "the uncertainty": [plan.uncertainty and plan.uncertainty.method],
+        "payout": [plan.payout],
+    }
+    if uses := [user for user, names in users.items() if name in names]:
+        raise DataError(f"{name} is used by {listing(uses)}. Choose another method there first.")
+    return Edit(f"Removed {name}", {own.key: None}, was=own.model_dump())
+
+
+@operation
+def choose_uncertainty(result: ReviewResult, *, segment: str, text: dict[str, str]) -> Edit:
+    """Take a segment's errors from a ``method``, or from none; or change ``keep`` or ``why``."""
+    was = tables_of(result, segment).get("uncertainty", {})
+    kept = {key: x for key, x in was.items() if "method" not in text or key in ("keep", "why")}
+    table = None if text.get("method") == "" else _filled(kept, text)
+    return Edit("Changed the uncertainty", {("segments", segment, "uncertainty"): table}, was=was)
+
+
+# The roll's notices
+
+
+def notices_in(text: str) -> dict[str, re.Match[str]]:
+    """Return the notices by their words. The first group of a match is its tick, if it has one."""
+    # A notice starts with a word in capitals, and its further lines are indented.
+    found = re.finditer(r"(?m)^#> (DONE )?([A-Z]{2}.*(?:\n#>   .*)*)", text)
+    return {" ".join(x[2].replace("\n#>", "").split()): x for x in found}
+
+
+@operation
+def tick_notice(result: ReviewResult, *, notice: str, done: bool) -> Edit:
+    """Mark a notice as done in the file, or take the mark off."""
+    text, found = result.text, named(notices_in(result.text), notice, "notice")
+    ticked = f"{text[: found.start()]}#> {'DONE ' if done else ''}{text[found.start(2) :]}"
+    return Edit("Ticked off a notice" if done else "Reopened a notice", {}, False, text=ticked)
 
 
 # From a request to the new text

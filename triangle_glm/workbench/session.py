@@ -217,14 +217,16 @@ class Session:
             return None
         return self._write_copy(self.result.text, "unsaved", self._release_copy())
 
-    def pack(self, page: bool) -> bytes:
-        """Return the pack of the review as it stands, with its draws. This needs no lock."""
-        now = self.result
+    def simulated(self, now: ReviewResult) -> ReviewResult:
+        """Return a result with the file's draws, as ``review run`` gives it. This needs no lock."""
         source = now.path.with_name(now.path.name + " with unsaved changes" * self.unsaved)
-        full = Review(now.text, source).run(
+        return Review(now.text, source).run(
             previous=now.previous, allow_data=self.allow_data, reuse=now, progress=False
         )
-        return pack_content(full, page)
+
+    def pack(self, page: bool) -> bytes:
+        """Return the pack of the review as it stands. This needs no lock."""
+        return pack_content(self.simulated(self.result), page)
 
     def _release_copy(self) -> Path | None:
         """Stop tracking the copy of the unsaved changes, and return its path if it is unaltered."""

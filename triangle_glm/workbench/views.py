@@ -1,44 +1,54 @@
 """The workbench's views, as JSON. Every figure is formatted here, and the page does no arithmetic.
 
-`page` is the answer to each click. `slow_view` gives the checks, diagnostics and distribution, which
-the page asks for afterwards. The tables of booked amounts are those of the review's pack.
+`page` is the answer to each click. `slow_view` gives what the page asks for once the clicking pauses,
+most of which is made by the same functions as the packs and a fit's report.
 """
 
 from __future__ import annotations
 
+import base64
 from dataclasses import replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+import triangle_glm as tg
 from triangle_glm._document import (
+    HEADINGS,
+    Facts,
+    Figure,
     Format,
+    Part,
+    Section,
     Table,
     amount_format,
     blank_or,
-    error_table,
+    fact,
     json_value,
     percent,
     share,
 )
+from triangle_glm._options import options_of
 from triangle_glm._typing import FloatArray
-from triangle_glm.errors import Caveat, DataError, TriangleError, collect_caveats, warnings_in
+from triangle_glm.errors import Caveat, TriangleError, collect_caveats, listing, warnings_in
+from triangle_glm.models import registry
 from triangle_glm.models.hooks import LEVEL
 from triangle_glm.models.spec import EXCLUSIONS
 from triangle_glm.patterns.averages import by_step
 from triangle_glm.patterns.tails import CURVES, Tail, first_full_step
 from triangle_glm.reporting import parts
 from triangle_glm.reporting import review as pack
-from triangle_glm.reporting.reserve import amounts_table, method_tables, total_row, with_total
-from triangle_glm.reporting.triangle import shades
+from triangle_glm.reporting.fit import fit_document
+from triangle_glm.reporting.reserve import amounts_table, method_tables
+from triangle_glm.reporting.triangle import heat_table, shades
 from triangle_glm.review.booking import Booking, MethodResult, book
-from triangle_glm.review.change import Change
 from triangle_glm.review.record import RecordedSegment
 from triangle_glm.review.results import ReviewResult, ranked_warnings
 from triangle_glm.review.schema import MAX_SEGMENTS
 from triangle_glm.review.sensitivity import written
+from triangle_glm.review.syntax import toml
 from triangle_glm.timeline.periods import show
 from triangle_glm.triangles.link_ratios import Links
 from triangle_glm.workbench import operations
@@ -47,15 +57,22 @@ from triangle_glm.workbench.session import Session
 
 View = dict[str, Any]
 
-# The draws of a review that asks for none, and the bars of their histogram.
-DRAWS, _BINS = 5_000, 48
 _HEADLINES = {
     "ultimate": "Ultimate",
     "ibnr": "IBNR",
     "reserve": "Unpaid",
     "loss_ratio": "Loss ratio",
 }
-_OVERVIEW = parts.BOOKED | _HEADLINES | {"effect": "Last change", "previous": "Previous ultimate"}
+# The fields that a review adds to the options of every model, and of one with a formula.
+_REVIEW_FIELDS = [
+    {"key": "dev_periods", "label": "Periods projected", "help": "A number of periods, or auto."},
+    {
+        "key": "future_trend",
+        "label": "Future trend",
+        "help": "A yearly rate, or a shared one's name.",
+    },
+    {"key": "future_trend_se", "label": "Error of that trend", "help": "3 points is 0.03."},
+]
 
 
 def _texts(values: Any, write: Format = "{:.4f}".format) -> list[str]:
@@ -74,11 +91,7 @@ def page(session: Session, segment: str | None, view: str, method: str | None) -
     """Return all that one view shows. A segment or method that is gone gives way to the default."""
     result, own = session.result, session.result.segments.get(segment or "")
     name = own.name if own else None
-    now, was, then = _amounts(result), _amounts(session.before), _recorded_amounts(result)
-    write = amount_format([row["ultimate"] for row in now.values()])
-    change = result.change
-    if own is not None:
-        change = own.change.total if own.change else None
+    write = amount_format([x.total.ultimate for x in result.segments.values() if x.booking])
     sources = {x.error: x.name for x in result.segments.values()}
     caveats = [(sources.get(error), Caveat(str(error), "error")) for error in result.errors]
     caveats += ranked_warnings(result)
@@ -88,24 +101,28 @@ def page(session: Session, segment: str | None, view: str, method: str | None) -
         "undo": session.undoable[-1].label if session.undoable else None,
         "redo": session.redoable[-1].label if session.redoable else None,
         "last": session.last,
-        "previous": result.previous and f"{result.previous.title}, run {result.previous.date[:10]}",
+        "previous": result.previous and listing(sorted(result.previous.valuations)),
         "segments": [
             {
                 "name": x.name,
                 "title": f"{x.plan.title} (ceded)" if x.plan.ceded else x.plan.title,
                 "failed": x.error is not None,
                 "warnings": len(warnings_in(x.caveats)),
-                "reserve": blank_or(now[x.name]["reserve"], write),
+                "reserve": x.booking and write(x.total.reserve),
             }
             for x in result.segments.values()
         ],
         "segment": name,
-        "headline": _headline(now[name], was.get(name, {}), then.get(name, {})),
-        "movement": _movement(change),
+        "headline": _headline(
+            *(_amounts(x, name) for x in (result, session.before, result.previous))
+        ),
+        "notices": [
+            {"text": k, "done": bool(x[1])} for k, x in operations.notices_in(result.text).items()
+        ],
         "caveats": [_caveat(x, place) for place, x in caveats if name in (None, place)],
     }
     if own is None:
-        return shown | {"overview": _overview(now, was, then, write).as_json()}
+        return shown | {"concerns": _concerns(result, caveats)}
     if (booking := own.booking) is None:
         return shown
     shown["about"] = booking.data.grid.describe() + "".join(
@@ -118,57 +135,56 @@ def page(session: Session, segment: str | None, view: str, method: str | None) -
     names = [k for k, x in booking.methods.items() if view != "factors" or not x.plan.takes_pattern]
     chosen = booking.methods[method if method in names else names[0]]
     shown |= {"methods": names, "method": chosen.name}
-    return shown | ({"factors": _factors(chosen)} if view == "factors" else {})
+    if view == "factors":
+        earlier = result.previous and result.previous.segments.get(own.name)
+        shown["factors"] = _factors(chosen) | {"previous": _factors_then(earlier, chosen)}
+    return shown | ({"forms": _forms(result, chosen)} if view == "methods" else {})
 
 
-def _exposure(booking: Booking | None) -> float:
-    exposure: Any = booking and booking.booked.workings.exposure
-    return np.nan if exposure is None else float(np.sum(exposure)) or np.nan
-
-
-def _amounts(result: ReviewResult | None) -> dict[str | None, Any]:
-    """Return each segment's booked amounts and loss ratio by name, and under None the total's."""
-    if result is None:
-        return {}
-    frame = pack.segment_table(result, result.segments).frame.drop(
-        columns="discounted", errors="ignore"
-    )
-    bases = {name: _exposure(segment.booking) for name, segment in result.segments.items()}
-    frame["loss_ratio"] = frame["ultimate"] / [
-        *bases.values(),
-        sum(bases[x] for x in result.plan.gross),
+def _concerns(result: ReviewResult, caveats: list[tuple[str | None, Caveat]]) -> list[View]:
+    """Return the failures, and then the pack's warnings and surprises by the money at stake."""
+    found = [(np.inf if x.kind == "error" else x.stake, _caveat(x, at)) for at, x in caveats] + [
+        (abs(amount), {"kind": kind, "text": f"{text[0].upper()}{text[1:]}.", "segment": name})
+        for name, amount, kind, text in pack.surprises(result)
     ]
-    return dict(zip([*result.segments, None], frame.to_dict("records"), strict=True))
+    return [x for _, x in sorted(found, key=lambda pair: -(pair[0] or 0.0))]
+
+
+def _factors_then(earlier: RecordedSegment | None, method: MethodResult) -> list[str] | None:
+    """Return the factors that last time's pattern of a method has at today's ages."""
+    old = (last := _booked_again(earlier)) and last.methods.get(method.name)
+    factors = old and parts.or_reason(lambda: replace(old, data=method.data).factors)
+    return _texts(factors) if isinstance(factors, np.ndarray) else None
 
 
 @lru_cache(maxsize=MAX_SEGMENTS)
-def _recorded(earlier: RecordedSegment) -> FloatArray:
-    """Return last time's ultimate and reserve as recorded, and the case and exposure of its data."""
-    try:
-        again = book(earlier.plan, earlier.data())
-    except TriangleError:
-        again = None
-    case = again and again.total.case
-    return np.array(
-        [sum(earlier.figures.ultimate), sum(earlier.figures.reserve), case, _exposure(again)], float
+def _booked_again(earlier: RecordedSegment | None) -> Booking | None:
+    """Return last time's methods and selection on last time's data, if they can be had."""
+    again = earlier and parts.or_reason(lambda: book(earlier.plan, earlier.data()))
+    return again if isinstance(again, Booking) else None
+
+
+def _totals(segment: Any) -> list[float]:
+    """Return a segment's ultimate, reserve, case reserves and exposure; NaN where unknown."""
+    recorded = isinstance(segment, RecordedSegment)
+    booking = _booked_again(segment) if recorded else segment.booking
+    work: Any = booking and booking.booked.workings
+    figures = segment.figures if recorded else booking and booking.figures
+    amounts = [figures and figures.ultimate, figures and figures.reserve]
+    return [
+        np.sum(np.array(x, float)) for x in (*amounts, work and work.case, work and work.exposure)
+    ]
+
+
+def _amounts(review: Any, name: str | None) -> dict[str, float]:
+    """Return the headline figures of a result or a record: a segment's, or else the gross total."""
+    segments = (
+        review.segments.items() if review and (name or not getattr(review, "errors", ())) else ()
     )
-
-
-def _recorded_amounts(result: ReviewResult) -> dict[str | None, Any]:
-    """Return the previous review's figures, as `_amounts` does."""
-    if result.previous is None or not result.previous.segments:
-        return {}
-    rows: dict[Any, Any] = {name: _recorded(x) for name, x in result.previous.segments.items()}
-    rows[None] = sum(x for name, x in rows.items() if not result.previous.segments[name].plan.ceded)
-    return {
-        name: {
-            "ultimate": ultimate,
-            "reserve": unpaid,
-            "ibnr": unpaid - case,
-            "loss_ratio": ultimate / base,
-        }
-        for name, (ultimate, unpaid, case, base) in rows.items()
-    }
+    rows = [_totals(x) for k, x in segments if k == name or not (name or x.plan.ceded)]
+    ultimate, unpaid, case, exposure = np.sum(rows or np.full((1, 4), np.nan), axis=0)
+    ratio = ultimate / (exposure or np.nan)
+    return {"ultimate": ultimate, "ibnr": unpaid - case, "reserve": unpaid, "loss_ratio": ratio}
 
 
 def _headline(now: Any, was: Any, then: Any) -> list[View]:
@@ -178,31 +194,12 @@ def _headline(now: Any, was: Any, then: Any) -> list[View]:
         write, difference = amount, amount
         if key == "loss_ratio":
             write, difference = share, lambda x: f"{100 * x:.2f} pts"
-        value, previous = _texts([now[key], then.get(key, np.nan)], write)
-        effect = blank_or(now[key] - was.get(key, np.nan), parts.signed(difference, ""))
+        value, previous = _texts([now[key], then[key]], write)
+        effect = blank_or(now[key] - was[key], parts.signed(difference, ""))
         figures.append(
             {"key": key, "label": label, "value": value, "effect": effect, "previous": previous}
         )
     return figures
-
-
-def _movement(change: Change[float] | None) -> list[list[str]]:
-    if change is None:
-        return []
-    write, causes = parts.signed(amount_format([change.closing])), ("experience", "assumptions")
-    return [[pack.MOVEMENTS[key], write(getattr(change, key))] for key in (*causes, "new_exposure")]
-
-
-def _overview(now: Any, was: Any, then: Any, write: Format) -> Table:
-    index = pd.Index(["Total" if name is None else name for name in now], name="segment")
-    frame = pd.DataFrame(list(now.values()), index)
-    frame["effect"] = frame["ultimate"] - [was.get(x, {}).get("ultimate", np.nan) for x in now]
-    frame["previous"] = [then.get(name, {}).get("ultimate", np.nan) for name in now]
-    formats = dict.fromkeys(frame, write) | {"loss_ratio": share, "effect": parts.signed(write, "")}
-    headings = {
-        key: name for key, name in _OVERVIEW.items() if key in frame and frame[key].notna().any()
-    }
-    return Table(frame, "", formats, headings, footer=1)
 
 
 # Ultimates
@@ -399,37 +396,181 @@ def _tail(method: MethodResult, factors: FloatArray) -> View:
     }
 
 
+# The forms of the methods
+
+
+def _as_text(value: Any) -> str:
+    """Write a value of the file as it is typed in a form."""
+    return "" if value is None else value if isinstance(value, str) else toml(value)
+
+
+def _fields(model: str) -> list[View]:
+    options = options_of(registry.load(model))
+    return [
+        {
+            "key": key,
+            "label": x.label,
+            "help": x.help,
+            "kind": x.kind,
+            "default": "required" if x.required else _as_text(x.default),
+            "choices": [*map(_as_text, (True, False) if type(x.default) is bool else x.choices)],
+        }
+        for key, x in options.items()
+    ] + _REVIEW_FIELDS[: None if "formula" in options else 1]
+
+
+def _forms(result: ReviewResult, chosen: MethodResult) -> View:
+    """Return each model's fields, and what the file gives for a method and the uncertainty."""
+    tables = operations.tables_of(result, str(chosen.plan.key[1]))
+    own, model = tables.get("manual") or tables["methods"][chosen.name], chosen.plan.spec["model"]
+    return {
+        # Another package's model that cannot be loaded has the reason in place of its fields.
+        "fields": {x: parts.or_reason(partial(_fields, x)) for x in [*registry.names(), model]},
+        "usual": registry.USUAL,
+        "measures": list(chosen.data.measures),
+        "model": model,
+        "values": {key: _as_text(x) for key, x in own.items()},
+        "uncertainty": {key: _as_text(x) for key, x in tables.get("uncertainty", {}).items()},
+    }
+
+
 # The slow views
 
 
 def slow_view(result: ReviewResult, kind: str, segment: str, method: str) -> View:
-    """Return a segment's failed ``"checks"``, its ``"distribution"``, or a method's diagnostics."""
+    """Return the view of one ``kind``: of the review, of a segment, or of one of its methods."""
+    if kind == "overview":
+        return _overview(result)
     booking = operations.booking_of(result, segment)
-    if kind == "distribution":
-        return _distribution(result, booking)
-    if kind == "checks":
-        checks = pack.segment_checks(result.segments[segment])
-        failed, made, _ = parts.failed_checks(checks, together=True)
-        listed = [_caveat(x, segment) | {"method": x.place[0]} for x in failed]
-        return {"made": made, "failed": listed}
-    own = operations.named(booking.methods, method, "method")
-    residuals = parts.or_reason(lambda: _residuals(own))
-    ratios = parts.or_reason(booking.data.diagnostics)
-    return {
-        "title": own.fit.title,
-        "caveats": [_caveat(caveat) for caveat in own.caveats],
-        "checks": parts.or_reason(lambda: _checks(own).as_json()),
-        "residuals": [] if isinstance(residuals, str) else residuals,
-        "ratios": [
-            {
-                "title": str(name).replace("_", " ").capitalize(),
-                "labels": [show(age) for age in part.columns],
-                "lines": [[show(key[1]), json_value(row)] for key, row in part.iterrows()],
-            }
-            for name, part in (
-                [] if isinstance(ratios, str) else ratios.groupby(level=0, sort=False)
+    if of_segment := {"since": _since, "checks": _failed, "distribution": _distribution}.get(kind):
+        return of_segment(result, booking)
+    of_method = {"diagnostics": _diagnostics, "fit": _fit, "search": _search}[kind]
+    return of_method(operations.named(booking.methods, method, "method"))
+
+
+def _part(part: Part) -> View:
+    if isinstance(part, Figure):
+        return {"text": part.description, "png": base64.b64encode(part.png).decode()}
+    if isinstance(part, Facts):
+        return {"facts": [[*line, part.remarks.get(line[0])] for line in part.table.lines]}
+    if isinstance(part, Table):
+        return {"title": part.title, "table": part.as_json(), "shades": json_value(part.shades)}
+    return {"text": part}
+
+
+def _sections(**sections: Any) -> View:
+    """Write lists of the document model's parts as JSON, without those that are empty."""
+    return {name: [*map(_part, Section(name, x).parts)] for name, x in sections.items()}
+
+
+def _overview(result: ReviewResult) -> View:
+    """Return the front of the pack, given a result that has the file's draws."""
+    (movement, *liability), (gross, *others) = pack.booked_parts(result)
+    return _sections(
+        booked=[pack.basis(result), pack.headlines(result), gross],
+        movement=[
+            movement,
+            result.previous and pack.change_table(result, "Gross ultimates", "n/a"),
+        ],
+        distribution=pack.distribution_parts(result) if result.quantiles else [],
+        close=[*liability, *others],
+    )
+
+
+def _failed(result: ReviewResult, booking: Booking) -> View:
+    checks = pack.segment_checks(result.segments[booking.plan.name])
+    failed, made, _ = parts.failed_checks(checks, together=True)
+    return {"made": made, "failed": [_caveat(x) | {"method": x.place[0]} for x in failed]}
+
+
+def _distribution(result: ReviewResult, booking: Booking) -> View:
+    """Return the distribution that ``review run`` gives a segment, and its errors by origin."""
+    plan, booked = result.plan, booking.booked
+    with collect_caveats(quiet=True) as caught:
+        sample = (
+            booking.simulate(plan.draws, plan.seed) if plan.draws and booking.uncertainty else None
+        )
+    segment = replace(result.segments[booking.plan.name], sample=sample)
+    return _sections(
+        distribution=pack.distribution_parts(segment),
+        origins=[
+            amounts_table(
+                sample or booked, "origin", omit={*HEADINGS, "paid"} - {"reserve", "se", "cv"}
             )
         ],
+    ) | {
+        "caveats": [_caveat(x) for x in warnings_in(caught)],
+        "spread": blank_or(segment.quantiles.get(0.75, np.nan), amount_format([booked.total])),
+    }
+
+
+def _since(result: ReviewResult, booking: Booking) -> View:
+    """Return a segment's change by origin, and each origin's selection last time and now."""
+    name, now = booking.plan.name, _selections(booking)
+    last = _booked_again(result.previous and result.previous.segments.get(name))
+    frame = pd.DataFrame({"Last time": last and _selections(last), "Now": now}, now.index)
+    frame[""] = np.select(
+        [frame["Last time"].isna(), frame["Last time"] != now], ["new", "changed"], ""
+    )
+    return _sections(
+        change=[(own := result.segments[name].change) and pack.origin_change_table(own, "")],
+        selection=[Table(frame)],
+    )
+
+
+def _selections(booking: Booking) -> pd.Series:
+    work = booking.booked.workings
+    texts = [
+        ", ".join(f"{k} {percent(x)}" for k, x in sorted(zip(work.methods, row, strict=True)) if x)
+        if np.isnan(typed)
+        else f"typed as {fact(typed)}"
+        for row, typed in zip(work.weights, work.typed, strict=True)
+    ]
+    return pd.Series(texts, pd.Index(map(show, work.origins), name="Origin"))
+
+
+def _search(method: MethodResult) -> View:
+    """Return the rival formulas for a method, and the fields that would give it the best."""
+    model, searched = method.fit.model, ("formula", "variance_knots", "selection_error")
+    options = {key: x for key, x in model.options.items() if key not in searched}
+    found = tg.search_formula(model.inputs, type(model), **options)
+    rivals = Table(found.table.set_index("formula"), formats={"score": "{:.1f}".format})
+    fields = {key: _as_text(found.fit.model.spec().get(key)) for key in searched}
+    return _sections(rivals=[rivals, *found.fit.warnings]) | {"fields": fields}
+
+
+def _fit(method: MethodResult) -> View:
+    """Return a method's reserve and summary, and for a formula its trends and its plots."""
+    fit: Any = method.fit
+    has_formula = hasattr(fit, "trends")
+    return _sections(
+        reserve=[amounts_table(method.reserve, "origin")],
+        summary=[] if method.plan.spec["model"] == "manual" else fit_document(fit).parts,
+        trends=[
+            Table(
+                fit.trends().set_index("direction"),
+                formats={"from": show, "to": show, "rate": share},
+            ),
+            parts.figure(fit.plot_effects, "The fitted effects", fit),
+        ]
+        if has_formula
+        else [],
+        residuals=[
+            has_formula and parts.figure(fit.plot_diagnostics, "Standardised residuals", fit)
+        ],
+    )
+
+
+def _diagnostics(method: MethodResult) -> View:
+    """Return a method's checks and residuals, and the data's ratios; or why there are none."""
+    return {
+        "title": method.fit.title,
+        "caveats": [_caveat(caveat) for caveat in method.caveats],
+        "checks": parts.or_reason(lambda: _checks(method).as_json()),
+        "residuals": parts.or_reason(
+            lambda: _panels(method.fit.triangle.grid, method.fit.residuals(), "mean")
+        ),
+        "ratios": parts.or_reason(lambda: _ratios(method.data)),
     }
 
 
@@ -441,60 +582,51 @@ def _checks(method: MethodResult) -> Table:
     return Table(frame, "", formats, {"result": "Result", "p_value": "p", "verdict": "Finding"})
 
 
-def _residuals(method: MethodResult) -> list[View]:
-    """Return the standardised residuals and their means by origin, age and calendar period."""
-    grid, residuals = method.fit.triangle.grid, method.fit.residuals().to_numpy()
-    rows, columns = np.nonzero(np.isfinite(residuals))
-    values, periods = residuals[rows, columns], map(grid.calendar_label, range(grid.valuation + 1))
-    panels = []
-    for title, labels, places in (
-        ("Origin", grid.origins, rows),
-        ("Age", grid.ages, columns),
-        ("Calendar period", list(periods), grid.calendar[rows, columns]),
-    ):
-        counts, sums = (np.bincount(places, x, len(labels)) for x in (None, values))
-        panels.append(
-            {
-                "title": title,
-                "labels": [show(x) for x in labels],
-                "points": list(zip(places.tolist(), values.round(3).tolist(), strict=True)),
-                "means": json_value(sums / np.where(counts, counts, np.nan)),
-            }
+def _panels(grid: Any, cells: pd.DataFrame, average: str) -> list[View]:
+    """Return the values of some cells, with their average, by origin, age and calendar period."""
+    rows, columns = np.nonzero(np.isfinite(cells.to_numpy()))
+    values = pd.Series(cells.to_numpy()[rows, columns])
+    periods = [*map(grid.calendar_label, range(grid.valuation + 1))]
+    return [
+        {
+            "title": title,
+            "labels": [show(x) for x in labels],
+            "points": list(zip(places.tolist(), values.round(3).tolist(), strict=True)),
+            "averages": json_value(values.groupby(places).agg(average).reindex(range(len(labels)))),
+        }
+        for title, labels, places in (
+            ("By origin", grid.origins, rows),
+            ("By age", grid.ages, columns),
+            ("By calendar period", periods, grid.calendar[rows, columns]),
         )
-    return panels if len(values) else []
+    ]
 
 
-def _distribution(result: ReviewResult, booking: Booking) -> View:
-    """Return the quantiles and errors that ``review run`` gives a segment, with a histogram."""
-    name, draws, booked = booking.plan.name, result.plan.draws or DRAWS, booking.total.reserve
-    if booking.uncertainty is None:
-        raise DataError(
-            f"A weighted mean of methods has no error of its own. Add [segments.{name}."
-            f'uncertainty] to the file, with method = "{next(iter(booking.methods))}" or a model.'
-        )
-    with collect_caveats(quiet=True) as caught:
-        sample = booking.simulate(draws, result.plan.seed)
-    # A review that asks for no draws takes its quantiles from the standard error.
-    segment = replace(result.segments[name], sample=sample if result.plan.draws else None)
-    shown = segment.sample or booking.booked
-    # The last draws in a thousand would squeeze the rest of a skewed sample into a few bars.
-    totals = np.asarray(sample.draws)
-    counts, edges = np.histogram(totals, _BINS, tuple(np.quantile(totals, [0.001, 0.999])))
-    write = amount_format(booking.figures.ultimate)
-    amounts = pd.Series(segment.quantiles).rename(percent).rename_axis("Level")
-    margins = {"Unpaid": amounts, "Over the selection": amounts - booked}
-    frame = pd.DataFrame(margins | {"As a share": amounts / (booked if booked > 0 else np.nan) - 1})
-    by_origin = with_total(shown.by_origin()[["reserve", "se"]], total_row(shown))
-    return {
-        "source": f"{draws:,} draws of {booking.uncertainty.fit.title}",
-        "basis": pack.quantile_basis(segment),
-        "caveats": [_caveat(x) for x in warnings_in(caught)],
-        "booked": booked,
-        "shares": (counts / len(totals)).tolist(),
-        "edges": edges.tolist(),
-        "quantiles": [{"level": k, "at": x, "amount": write(x)} for k, x in amounts.items()],
-        "margins": Table(
-            frame, "", dict.fromkeys(margins, write) | {"As a share": share}
-        ).as_json(),
-        "origins": error_table(by_origin, write, footer=1).as_json(),
-    }
+def _ratios(data: tg.Segment) -> list[View]:
+    """Return each ratio between the measures: its values, its trend by age, and its changes.
+
+    A new practice in setting case reserves or settling claims moves all the ages at once, so it
+    shows in one calendar period as a change from the origin before.
+    """
+    ratios = data.diagnostics()
+    names = ratios.index.unique(0)
+    trends = 100 * data.trends()["trend"].unstack().reindex(names, columns=ratios.columns)
+    return [
+        {
+            "title": name.replace("_", " ").capitalize(),
+            "labels": [show(age) for age in x.columns],
+            "lines": [[show(origin), json_value(row)] for origin, row in x.iterrows()],
+            "values": _part(
+                heat_table(
+                    x, x.notna().to_numpy(), trends.loc[[name]].set_axis(["Trend, % a year"])
+                )
+            ),
+            "changes": _panels(data.grid, watched / watched.shift() - 1, "median")[-1]
+            | {"title": f"Median change{what} on the origin before, by calendar period"},
+        }
+        for name, x in zip(names, map(ratios.xs, names), strict=True)
+        # Paid over incurred is near 1 at most ages, whatever is done to the case reserves.
+        for what, watched in [
+            (" in case over paid", 1 / x - 1) if name == "paid_to_incurred" else ("", x)
+        ]
+    ]

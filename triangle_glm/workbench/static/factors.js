@@ -52,6 +52,8 @@ function exhibit(factors) {
     h("tbody", {}, factors.rows.map((row) => ratioRow(factors, row))),
     h("tbody", { class: "averages" }, averages(false)),
     h("tfoot", { class: "averages" }, averages(true), selectedRow(factors),
+      factors.previous && h("tr", { class: "quiet previous", title: "The previous review's pattern, at today's ages" },
+        h("th", { scope: "row" }, "Last time"), factors.previous.map((text) => h("td", {}, text))),
       h("tr", {}, h("th", { scope: "row" }, "To ultimate"), factors.to_ultimate.map((text) => h("td", {}, text)))));
 }
 

@@ -87,16 +87,18 @@ export function messages({ conflict, offered, unkept, file }) {
 /** Show what was typed or clicked and is not in the review, unless it is being typed or sent. */
 function draftBanner([key, draft]) {
   const { label, link: href, edit, error, confirm } = draft;
-  const inHand = href === link({}) && (!edit || key === document.activeElement.id);
+  const inHand = href === link({}) && (!edit || document.getElementById(key)?.contains(document.activeElement));
   if (isSent(draft) || (inHand && !confirm && !state.offline)) return null;
   const discard = () => {
     drop(key);
     clearProblem();
     notify(null);
   };
+  // A form has a text for each field.
+  const text = edit?.text instanceof Object ? Object.values(edit.text).join(", ") : edit?.text;
   const place = [edit?.segment, edit?.method, label].filter(Boolean).join(" · ");
   return banner(`draft-${key}`, "draft is-caution",
-    h("p", {}, h("b", {}, "Not entered: "), h("a", { href }, place), edit?.text && ` “${edit.text}”`, ". ", error),
+    h("p", {}, h("b", {}, "Not entered: "), h("a", { href }, place), text && ` “${text}”`, ". ", error),
     edit && (confirm || !error) && button(confirm ? "Enter it anyway" : "Enter it", () => submit({ ...edit, sure: confirm })),
     button("Discard", discard));
 }
@@ -128,10 +130,9 @@ export function headline({ headline, last, previous, segment, about }) {
 
 function spread(segment) {
   const { value, error, fresh } = later("distribution", { segment });
-  const amount = value?.quantiles.find(({ level }) => level === "75%").amount;
   return h("div", { class: classes("figure", !fresh && "outdated"), id: "figure-spread", "aria-busy": !fresh, title: error },
     h("span", { class: "quiet" }, fresh ? "Unpaid at 75%" : "Simulating…"),
-    h("div", {}, h("b", {}, amount ?? (error ? "n/a" : "…"))),
+    h("div", {}, h("b", {}, value?.spread || (fresh ? "n/a" : "…"))),
     value?.caveats.length > 0 && h("a", { class: "caution", href: link({ view: "distribution" }) }, "⚠ in doubt"));
 }
 

@@ -7,17 +7,21 @@ import { h, patch } from "./dom.js";
 import { factorsView } from "./factors.js";
 import { bar, headline, messages, save, segmentList, warnings } from "./frame.js";
 import { following } from "./later.js";
+import { methodsView } from "./methods.js";
 import { overviewView } from "./overview.js";
 import { remark } from "./parts.js";
 import { clearProblem } from "./problem.js";
+import { sinceView } from "./since.js";
 import { act, link, navigate, onChange, state, watch } from "./store.js";
 import { ultimatesView } from "./ultimates.js";
 
 const VIEWS = new Map([
   ["factors", ["Factors", factorsView]],
   ["ultimates", ["Ultimates", ultimatesView]],
+  ["methods", ["Methods", methodsView]],
   ["diagnostics", ["Diagnostics", diagnosticsView]],
   ["distribution", ["Distribution", distributionView]],
+  ["since", ["Since last time", sinceView]],
 ]);
 
 function tabs(page) {

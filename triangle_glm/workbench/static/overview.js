@@ -1,44 +1,44 @@
-// All the segments, and what needs attention in them.
+// The whole review: the front of its pack, and the segments in order of what needs attention.
 
 import { card } from "./controls.js";
 import { h } from "./dom.js";
 import { later } from "./later.js";
-import { plural, remark, sincePrevious, table } from "./parts.js";
+import { awaited, plural, remark, section } from "./parts.js";
+import { noticeList } from "./since.js";
 import { link } from "./store.js";
 
 export function overviewView(page) {
-  const { segments, caveats, overview } = page;
+  return h("div", { class: "halves", id: "overview" },
+    awaited(later("overview", {}), ({ booked, movement, distribution, close }) => [
+      section("Booked figures", booked),
+      section(`Since ${page.previous}`, movement),
+      section("Distribution of the gross total", distribution.length ? distribution
+        : [{ text: "The total has one once every segment runs and has an uncertainty, which is chosen under its Methods." }], "plotted"),
+      section("The close", close),
+    ]),
+    h("div", { class: "stack" }, noticeList(page.notices), attention(page)));
+}
+
+/** The server lists the concerns by money, so a segment's place is that of its largest. */
+function attention({ segments, concerns }) {
   const checks = new Map(segments.filter(({ failed }) => !failed).map(({ name }) => [name, later("checks", { segment: name })]));
-  const row = (segment, k) => [
-    h("a", { href: link({ segment: segment.name, view: "factors", method: null }) }, segment.title),
-    ...overview.rows[k].slice(1),
-    standing(segment, checks.get(segment.name)),
-  ];
-  return h("div", { class: "stack", id: "overview" },
-    card("Segments", {}, h("div", { class: "scroller" },
-      table("figures", { headings: [...overview.headings, "Attention"], rows: segments.map(row), footer: [[...overview.footer[0], ""]] })),
-      sincePrevious(page)),
-    attention(segments, caveats, checks));
-}
-
-function standing({ failed, warnings }, checks) {
-  if (failed) return h("span", { class: "bad" }, "✗ Failed");
-  const count = checks.value?.failed.length;
-  const found = [warnings && plural(warnings, "warning"), count && plural(count, "failed check")].filter(Boolean);
-  if (found.length) return h("span", { class: "caution" }, `⚠ ${found.join(", ")}`);
-  return h("span", { class: "quiet" }, checks.fresh ? (checks.value?.made ? "✓ None" : "Not checked") : "Checking…");
-}
-
-function attention(segments, caveats, checks) {
   const titles = new Map(segments.map(({ name, title }) => [name, title]));
-  const to = (segment, view, method = null) => segment && h("a", { href: link({ segment, view, method }) }, titles.get(segment));
-  const failed = [...checks].flatMap(([segment, { value }]) =>
-    (value?.failed ?? []).map((caveat) => remark(caveat, to(segment, "diagnostics", caveat.method))));
+  const to = (label, segment, view, method = null) => h("a", { href: link({ segment, view, method }) }, label);
+  const group = (name) => {
+    const items = [
+      ...concerns.filter(({ segment }) => segment === name).map((concern) => remark(concern)),
+      ...(checks.get(name)?.value?.failed ?? []).map((check) => remark(check, to("Diagnostics", name, "diagnostics", check.method))),
+    ];
+    return items.length > 0 && [
+      h("h3", {}, name ? to(titles.get(name), name, "ultimates") : "The whole review"),
+      h("ul", { class: "remarks" }, items),
+    ];
+  };
   const answers = [...checks.values()];
   const waiting = answers.filter(({ fresh }) => !fresh).length;
-  const made = answers.reduce((sum, { value }) => sum + (value?.made ?? 0), 0);
-  const tally = `${failed.length || "None"} of ${plural(made, "check")} failed, at a level of 5% shared between each segment's checks.`;
-  return card("What needs attention", {},
-    h("ul", { class: "remarks" }, caveats.map((caveat) => remark(caveat, to(caveat.segment, "factors"))), failed),
+  const count = (of) => answers.reduce((sum, { value }) => sum + (value ? of(value) : 0), 0);
+  const tally = `${count(({ failed }) => failed.length) || "None"} of ${plural(count(({ made }) => made), "check")} failed, allowing for their number.`;
+  return card("What needs attention, by money", { id: "attention" },
+    [...new Set([...concerns.map(({ segment }) => segment), ...titles.keys()])].map(group),
     h("p", { class: "quiet", "aria-busy": waiting > 0 }, waiting ? `Checking ${plural(waiting, "segment")}…` : tally));
 }

@@ -3,7 +3,6 @@
 import { chart, compact, labelAxis, legend, line, markers, percent, valueAxis } from "./chart.js";
 import { card, editButton, field, grid, judgementList, reasonBox } from "./controls.js";
 import { classes, h } from "./dom.js";
-import { sincePrevious } from "./parts.js";
 import { redraw } from "./store.js";
 
 const SIZE = { width: 540, height: 250 };
@@ -16,7 +15,6 @@ export function ultimatesView(page) {
     h("section", { class: "card", "aria-label": "Ultimates by origin" },
       h("p", { class: "quiet about" }, page.about),
       h("div", { class: "scroller" }, table(ultimates)),
-      sincePrevious(page),
       h("p", { class: "quiet" }, ultimates.manual ? "This is a manual reserve, whose amount is a key of the file." :
         "Type weights across a row, and the other methods share the rest. Type a selected ultimate to overrule them, or clear it to go back.")),
     h("div", { class: "halves" },
