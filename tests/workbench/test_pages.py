@@ -169,7 +169,8 @@ def test_the_change_and_last_times_selection_are_shown_by_origin(rolled):
     ]
     assert selection.loc[["2023", "2024"], ""].tolist() == ["", "new"]
     before = views.page(rolled, "motor", "factors", "paid_cl")["factors"]["previous"]
-    assert (before[0], np.prod(numbers(before[5:]))) == ("1.9000", pytest.approx(1.02, abs=2e-4))
+    assert [before["values"][k] for k in (0, -1)] == ["1.9000", "1.0200"]
+    assert (before["start"], before["steps"][0], before["steps"][-2]) == (0, "12-24", "60-72")
 
 
 def test_a_method_is_added_changed_and_removed_under_its_own_heading(session, motor):
@@ -251,6 +252,7 @@ def test_the_uncertainty_is_chosen_removed_and_chosen_again(session, motor):
         ),
         ("set_options", {"method": "cl", "text": {"last": "five"}}, "last"),
         ("set_options", {"method": "cl", "text": {"file": "other.csv"}}, "no option file"),
+        ("set_options", {"method": "cl", "text": {"tail": "5%"}}, "5%"),
         ("remove_method", {"name": "cl"}, "all origins, bf.* the uncertainty"),
     ],
 )

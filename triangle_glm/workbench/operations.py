@@ -484,7 +484,10 @@ def _rebalanced(
 def _value(key: str, typed: object) -> Any:
     """Read a field: a value as the file writes it, a percentage or else words. Blank is None."""
     text = _reason(str(typed))
-    if key in ("formula", "method", "name", "why"):
+    # A factor is no percentage, so there such a text is left for the model to refuse.
+    if key in ("formula", "method", "name", "why") or (
+        "%" in text and key in ("tail", "cdf_floor")
+    ):
         return text or None
     try:
         return _number(text, "75%") if text.endswith("%") else parse(f"value = {text}")["value"]

@@ -20,7 +20,6 @@ from triangle_glm._document import (
     Facts,
     Figure,
     Format,
-    Part,
     Section,
     Table,
     amount_format,
@@ -136,7 +135,7 @@ def page(session: Session, segment: str | None, view: str, method: str | None) -
     chosen = booking.methods[method if method in names else names[0]]
     shown |= {"methods": names, "method": chosen.name}
     if view == "factors":
-        earlier = result.previous and result.previous.segments.get(own.name)
+        earlier = result.previous.segments.get(own.name) if result.previous else None
         shown["factors"] = _factors(chosen) | {"previous": _factors_then(earlier, chosen)}
     return shown | ({"forms": _forms(result, chosen)} if view == "methods" else {})
 
@@ -150,17 +149,23 @@ def _concerns(result: ReviewResult, caveats: list[tuple[str | None, Caveat]]) ->
     return [x for _, x in sorted(found, key=lambda pair: -(pair[0] or 0.0))]
 
 
-def _factors_then(earlier: RecordedSegment | None, method: MethodResult) -> list[str] | None:
-    """Return the factors that last time's pattern of a method has at today's ages."""
+def _factors_then(earlier: RecordedSegment | None, method: MethodResult) -> View | None:
+    """Return a method's factors last time, with their own steps and the column where they start."""
     old = (last := _booked_again(earlier)) and last.methods.get(method.name)
-    factors = old and parts.or_reason(lambda: replace(old, data=method.data).factors)
-    return _texts(factors) if isinstance(factors, np.ndarray) else None
+    if not old or old.factors is None:
+        return None
+    then, ages = old.data.grid, method.data.grid.age_months
+    return {
+        "start": int(np.abs(ages - then.age_months[0]).argmin()),
+        "steps": [*then.step_labels(), "Tail"],
+        "values": _texts(old.factors),
+    }
 
 
 @lru_cache(maxsize=MAX_SEGMENTS)
 def _booked_again(earlier: RecordedSegment | None) -> Booking | None:
     """Return last time's methods and selection on last time's data, if they can be had."""
-    again = earlier and parts.or_reason(lambda: book(earlier.plan, earlier.data()))
+    again = parts.or_reason(lambda: book(earlier.plan, earlier.data())) if earlier else None
     return again if isinstance(again, Booking) else None
 
 
@@ -448,7 +453,7 @@ def slow_view(result: ReviewResult, kind: str, segment: str, method: str) -> Vie
     return of_method(operations.named(booking.methods, method, "method"))
 
 
-def _part(part: Part) -> View:
+def _part(part: Any) -> View:
     if isinstance(part, Figure):
         return {"text": part.description, "png": base64.b64encode(part.png).decode()}
     if isinstance(part, Facts):
@@ -534,9 +539,13 @@ def _search(method: MethodResult) -> View:
     model, searched = method.fit.model, ("formula", "variance_knots", "selection_error")
     options = {key: x for key, x in model.options.items() if key not in searched}
     found = tg.search_formula(model.inputs, type(model), **options)
-    rivals = Table(found.table.set_index("formula"), formats={"score": "{:.1f}".format})
     fields = {key: _as_text(found.fit.model.spec().get(key)) for key in searched}
-    return _sections(rivals=[rivals, *found.fit.warnings]) | {"fields": fields}
+    return _sections(
+        rivals=[
+            Table(found.table.set_index("formula"), formats={"score": "{:.1f}".format}),
+            *found.fit.warnings,
+        ]
+    ) | {"fields": fields}
 
 
 def _fit(method: MethodResult) -> View:

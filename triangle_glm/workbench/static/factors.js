@@ -52,8 +52,7 @@ function exhibit(factors) {
     h("tbody", {}, factors.rows.map((row) => ratioRow(factors, row))),
     h("tbody", { class: "averages" }, averages(false)),
     h("tfoot", { class: "averages" }, averages(true), selectedRow(factors),
-      factors.previous && h("tr", { class: "quiet previous", title: "The previous review's pattern, at today's ages" },
-        h("th", { scope: "row" }, "Last time"), factors.previous.map((text) => h("td", {}, text))),
+      factors.previous && previousRow(factors),
       h("tr", {}, h("th", { scope: "row" }, "To ultimate"), factors.to_ultimate.map((text) => h("td", {}, text)))));
 }
 
@@ -99,6 +98,15 @@ function selectedRow({ name: method, steps, selected, typed, takes_factors, tail
     steps.map((label, step) => h("td", {}, factor(label, step))),
     h("td", {}, field("Tail factor", selected.at(-1), { op: "choose_tail", method },
       { class: classes(typedTail && "typed"), disabled: !tail })));
+}
+
+/** Last time's factors. One that was for other ages than its column's says so. */
+function previousRow({ steps, previous: { start, steps: then, values } }) {
+  const cell = (column, k) => {
+    const step = then[k - start];
+    return h("td", {}, step !== column && h("small", {}, step), values[k - start]);
+  };
+  return h("tr", { class: "quiet" }, h("th", { scope: "row" }, "Last time"), [...steps, "Tail"].map(cell));
 }
 
 function key() {

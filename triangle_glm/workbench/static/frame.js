@@ -87,7 +87,8 @@ export function messages({ conflict, offered, unkept, file }) {
 /** Show what was typed or clicked and is not in the review, unless it is being typed or sent. */
 function draftBanner([key, draft]) {
   const { label, link: href, edit, error, confirm } = draft;
-  const inHand = href === link({}) && (!edit || document.getElementById(key)?.contains(document.activeElement));
+  const shown = key === document.activeElement.id || document.getElementById(key)?.localName === "form";
+  const inHand = href === link({}) && (!edit || shown);
   if (isSent(draft) || (inHand && !confirm && !state.offline)) return null;
   const discard = () => {
     drop(key);

@@ -4,8 +4,7 @@ import { card, editButton, methodLinks } from "./controls.js";
 import { h } from "./dom.js";
 import { later } from "./later.js";
 import { awaited, part, section } from "./parts.js";
-import { clearProblem } from "./problem.js";
-import { keep, keyOf, link, redraw, state, submit } from "./store.js";
+import { drop, isSent, keep, keyOf, link, redraw, state, submit } from "./store.js";
 
 // The kinds of option that may name another method.
 const NESTING = ["pattern", "factors", "tail", "by_origin"];
@@ -33,14 +32,13 @@ const typedFor = (edit) => state.drafts[keyOf(edit)]?.edit.text ?? {};
 function type(label, edit, text) {
   const { revision } = state.drafts[keyOf(edit)]?.edit ?? state.page;
   keep(keyOf(edit), { label, typed: true, edit: { ...edit, revision, text } });
-  clearProblem();
   redraw();
 }
 
 /** A form, which sends only what was typed in it. A field with `choices` takes no other value. */
 function form(label, edit, fields, values, ...more) {
   const id = keyOf(edit);
-  const typed = typedFor(edit);
+  const [draft, typed] = [state.drafts[id], typedFor(edit)];
   const control = ({ key, label: name, help, kind, choices = [], default: blank = "" }) => {
     const value = typed[key] ?? values[key] ?? "";
     // Another model has other options.
@@ -51,12 +49,18 @@ function form(label, edit, fields, values, ...more) {
       choices.length > 0 ? h("select", shared, [...new Set(["", ...choices, value])].map(option))
         : h("input", { ...shared, type: "text", placeholder: blank, autocomplete: "off", list: NESTING.includes(kind) && "method-names" }));
   };
+  const discard = () => {
+    drop(id);
+    redraw();
+  };
   const onsubmit = (event) => {
     event.preventDefault();
-    if (state.drafts[id]) submit({ ...state.drafts[id].edit, id: crypto.randomUUID() }, event.submitter);
+    if (draft && !isSent(draft)) submit(draft.edit);
   };
   return h("form", { id, "aria-label": label, onsubmit }, fields.map(control),
-    h("div", { class: "toolbar whole" }, h("button", { disabled: !state.drafts[id] || state.pending > 0 }, label), more));
+    h("div", { class: "toolbar whole" }, h("button", { disabled: !draft }, label),
+      draft && h("button", { type: "button", onclick: discard }, "Discard"), more),
+    draft?.error && h("p", { class: "bad whole", role: "alert" }, `Nothing was changed. ${draft.error}`));
 }
 
 function fieldsOf({ fields, measures }, model) {
@@ -85,6 +89,7 @@ function searchCard({ segment, method, revision }) {
   if (search.segment !== segment || search.method !== method || search.revision !== revision) return null;
   return awaited(later("search", { segment, method }), ({ rivals, fields }) =>
     card("The best formulas", { id: "search" }, rivals.map(part),
+      h("p", { class: "quiet" }, "These reserves are of whole origins, up to the last age."),
       editButton({}, { op: "set_options", method, text: fields }, "Use the first")));
 }
 

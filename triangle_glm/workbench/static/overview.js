@@ -11,7 +11,7 @@ export function overviewView(page) {
   return h("div", { class: "halves", id: "overview" },
     awaited(later("overview", {}), ({ booked, movement, distribution, close }) => [
       section("Booked figures", booked),
-      section(`Since ${page.previous}`, movement),
+      section(`Since the review at ${page.previous}`, movement),
       section("Distribution of the gross total", distribution.length ? distribution
         : [{ text: "The total has one once every segment runs and has an uncertainty, which is chosen under its Methods." }], "plotted"),
       section("The close", close),
@@ -25,14 +25,13 @@ function attention({ segments, concerns }) {
   const titles = new Map(segments.map(({ name, title }) => [name, title]));
   const to = (label, segment, view, method = null) => h("a", { href: link({ segment, view, method }) }, label);
   const group = (name) => {
-    const items = [
-      ...concerns.filter(({ segment }) => segment === name).map((concern) => remark(concern)),
-      ...(checks.get(name)?.value?.failed ?? []).map((check) => remark(check, to("Diagnostics", name, "diagnostics", check.method))),
-    ];
-    return items.length > 0 && [
+    const own = concerns.filter(({ segment }) => segment === name);
+    const failed = checks.get(name)?.value?.failed ?? [];
+    return own.length + failed.length > 0 && h("div", { id: `attention-${name}` },
       h("h3", {}, name ? to(titles.get(name), name, "ultimates") : "The whole review"),
-      h("ul", { class: "remarks" }, items),
-    ];
+      h("ul", { class: "remarks" }, own.map((concern) => remark(concern))),
+      failed.length > 0 && h("details", {}, h("summary", {}, plural(failed.length, "failed check")),
+        h("ul", { class: "remarks" }, failed.map((check) => remark(check, to("Diagnostics", name, "diagnostics", check.method))))));
   };
   const answers = [...checks.values()];
   const waiting = answers.filter(({ fresh }) => !fresh).length;

@@ -49,7 +49,7 @@ export function sinceView({ segment, previous, notices }) {
   return h("div", { class: "stack", id: "since" },
     noticeList(own),
     previous ? awaited(later("since", { segment }), ({ change, selection }) => [
-      section(`Ultimates since ${previous}, and actual against expected`, change),
+      section(`Ultimates since the review at ${previous}, and actual against expected`, change),
       section("Each origin's selection", selection, "words"),
     ]) : h("p", { class: "card" }, "To compare with the last review, open this one with --previous and that review's record."));
 }
