@@ -1,5 +1,6 @@
 import io
 import os
+from collections import Counter
 from functools import partial
 from html.parser import HTMLParser
 
@@ -14,6 +15,7 @@ from triangle_glm._document import Document, Facts
 from triangle_glm.cli import main
 from triangle_glm.errors import warn
 from triangle_glm.evaluation import checks as residuals
+from triangle_glm.evaluation import influence
 from triangle_glm.reporting.excel import ExcelBook
 
 TAYLOR_ASHE = tg.datasets.load("taylor_ashe")
@@ -250,3 +252,19 @@ def test_a_discounted_report_says_which_quantiles_are_nominal(tmp_path, without_
     draws.report(tmp_path / "a.html", discount=0.05)
     text = Page(tmp_path / "a.html").text
     assert f"{draws.quantile(0.995):,.0f}" in text[text.index("Before discounting") :]
+
+
+def test_a_report_simulates_residuals_once_and_refits_for_a_shortlist(tmp_path, monkeypatch):
+    calls = Counter()
+
+    def count(owner, name):
+        original = getattr(owner, name)
+        monkeypatch.setattr(owner, name, lambda *args: calls.update([name]) or original(*args))
+
+    count(residuals, "_simulate")
+    count(influence, "fitted_like")
+    tg.Hertig(tg.Triangle(simulated_increments(40), cumulative=False)).fit().report(
+        tmp_path / "a.html"
+    )
+    assert calls == {"_simulate": 1, "fitted_like": 128}
+    assert "only the 128 of 820 cells" in " ".join(Page(tmp_path / "a.html").text)

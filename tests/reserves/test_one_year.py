@@ -5,6 +5,7 @@ Figures are from R ChainLadder 0.2.21: CDR, quantile and QuantileIFRS17 with est
 
 import json
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -15,8 +16,10 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import triangle_glm as tg
-from tests.reference import sample, sample_path
-from triangle_glm.errors import DataError, collect_caveats, notes_in, silenced
+from tests.reference import sample, sample_path, simulated_increments
+from triangle_glm.errors import DataError, collect_caveats, notes_in, silenced, warn
+from triangle_glm.models.paid_incurred import results as paired
+from triangle_glm.reserves import one_year
 from triangle_glm.reserves.one_year import SimulatedYears, regression_slopes, variance_by_year
 from triangle_glm.reserves.simulation import Tally
 from triangle_glm.triangles.triangle import on_grid
@@ -58,7 +61,7 @@ def test_macks_years_add_up_to_his_error(**options):
 def test_the_regression_finds_macks_formulas_in_his_own_draws():
     fit = tg.Mack(TRIANGLE).fit()
     cells = fit.future_cells(None)
-    errors = SimulatedYears([fit.sampler(cells, "parametric")], cells).by_year()[-1] ** 0.5
+    errors = SimulatedYears([fit.sampler(cells, "parametric")], cells).by_year[-1] ** 0.5
     assert_allclose(errors, RUN_OFF, rtol=0.05)
 
 
@@ -187,3 +190,53 @@ def test_the_regression_takes_a_singular_covariance():
     assert_allclose(explained, [[1, 4, 9]])
     assert ranks.tolist() == [1, 1, 1]
     assert_allclose(regression_slopes(covariance[-1:, :2], covariance[:2, :2]).sum(), 1)
+
+
+def counted(monkeypatch, owner, name):
+    """Return a list that grows with each call of a function."""
+    calls, original = [], getattr(owner, name)
+    monkeypatch.setattr(owner, name, lambda *args: calls.append(args) or original(*args))
+    return calls
+
+
+@pytest.mark.parametrize("model", [tg.GLM, tg.CapeCod, tg.Munich])
+def test_the_one_year_view_run_off_and_margin_share_one_simulation(model, monkeypatch):
+    years, errors = (counted(monkeypatch, x, "draw_cells") for x in (one_year, paired))
+    with silenced():
+        fit = model(tg.Segment.example()).fit()
+        first, run_off = fit.one_year().se, fit.run_off()
+        fit.risk_margin(rate=0.03)
+    assert (len(years), len(errors)) == (1, model is tg.Munich)
+    assert run_off["se"][1] == pytest.approx(first)
+
+
+def test_a_shared_simulation_is_not_used_for_other_cells_and_warns_each_time(monkeypatch):
+    monkeypatch.setattr(one_year, "warn_of_dominant_draws", lambda *_: warn("Doubtful."))
+    fit, other = (tg.GLM(TRIANGLE, "row + dev + np.log(dev + 1)").fit() for _ in range(2))
+    for periods in (None, None, 12):
+        with collect_caveats(quiet=True) as caught:
+            se = fit.one_year(dev_periods=periods).se
+        assert "Doubtful." in caught
+    with silenced():
+        assert se == other.one_year(dev_periods=12).se
+
+
+@pytest.mark.parametrize(("model", "size", "grain"), [(tg.Clark, 40, "Q"), (tg.Munich, 120, "M")])
+def test_a_long_tail_or_a_large_pair_has_a_run_off(model, size, grain):
+    paid = tg.Triangle(simulated_increments(size), cumulative=False, grain=grain)
+    noise = np.random.default_rng(1).uniform(1.1, 1.3, paid.shape)
+    incurred = tg.Triangle(paid.cumulative.to_numpy() * noise, cumulative=True, grain=grain)
+    with silenced():
+        fit = model(tg.Segment(paid, incurred)).fit()
+        run_off = fit.run_off()["se"]
+        assert (run_off**2).sum() == pytest.approx(fit.reserve().msep)
+
+
+def test_years_past_the_reach_of_the_regression_leave_the_margin_near_macks(monkeypatch):
+    # 1,000 draws reach 14 of the 39 years.
+    monkeypatch.setattr(one_year, "_KEPT", 0)
+    with silenced():
+        fit = tg.Mack(tg.Triangle(simulated_increments(40), cumulative=False)).fit()
+        exact = fit.risk_margin(rate=0.03)
+        monkeypatch.setattr(fit, "one_year_view", partial(one_year.by_regression, fit))
+        assert fit.risk_margin(rate=0.03) == pytest.approx(exact, rel=0.05)

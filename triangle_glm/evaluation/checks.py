@@ -24,6 +24,7 @@ from triangle_glm._linalg import safe_divide
 from triangle_glm._typing import BoolArray, FloatArray, IntArray
 from triangle_glm.models.base import Results
 from triangle_glm.models.hooks import LEVEL, ROUNDING, Check, untested
+from triangle_glm.reserves.simulation import once
 from triangle_glm.timeline.periods import show
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.grid import Grid
@@ -101,6 +102,11 @@ class SimulatedResiduals:
             float(spread @ spread),
             bool(np.any(linear.skewness)),
         )
+
+
+def simulated_residuals(fit: Results) -> SimulatedResiduals | None:
+    """Return the simulation that a fit's checks and its plots share."""
+    return once(fit, "residuals", None, partial(SimulatedResiduals.of, fit))
 
 
 def too_large(fit: Results) -> bool:
@@ -347,7 +353,7 @@ def _of_link_ratios(triangle: Triangle) -> dict[str, Check]:
 
 def check_table(fit: Results) -> pd.DataFrame:
     """Return the table of `Results.checks`."""
-    residuals = SimulatedResiduals.of(fit)
+    residuals = simulated_residuals(fit)
     if residuals is not None and residuals.df >= _LEAST_DF - 1e-6:
         rows = {name: check(residuals) for name, check in _OF_RESIDUALS.items()}
     else:

@@ -35,8 +35,10 @@ from triangle_glm.triangles.triangle import altered, on_grid
 _BUDGET, _BUDGET_IF_QUICK, _FEWEST_REFITS = 15_000, 700_000, 10
 
 
-def influence_table(fit: Results, change: Any, cells: Any, dev_periods: DevPeriods) -> pd.DataFrame:
-    """Return the table of `Results.influence`."""
+def influence_table(
+    fit: Results, change: Any, cells: Any, dev_periods: DevPeriods, effort: float = 1.0
+) -> pd.DataFrame:
+    """Return the table of `Results.influence`, with a share of the usual ``effort`` on quick refits."""
     meaning = (
         "a part of each amount, from -1 to 100 and not zero: write a rise of 10% as change=0.1"
     )
@@ -63,7 +65,7 @@ def influence_table(fit: Results, change: Any, cells: Any, dev_periods: DevPerio
             "changed. Ask a model of its triangle, as in tg.Mack(fit.triangle).fit().influence()."
         )
     else:
-        chosen = _affordable(fit, chosen) if cells is None else chosen
+        chosen = _affordable(fit, chosen, effort) if cells is None else chosen
         effect = _refitted_totals(fit, chosen, change, dev_periods) - reserve.total
     origin, dev = np.nonzero(chosen)
     columns = {
@@ -82,11 +84,12 @@ def _as_given(fit: Results) -> Triangle:
     return getattr(fit.model.inputs, fit.triangle.arrays.measure or "", fit.triangle)
 
 
-def _affordable(fit: Results, cells: BoolArray) -> BoolArray:
+def _affordable(fit: Results, cells: BoolArray, effort: float) -> BoolArray:
     """Keep the cells that move the chain ladder most, if there are too many to refit for each."""
     count, triangle = int(cells.sum()), fit.triangle
     most = max(
-        (_BUDGET_IF_QUICK if fit.refits_quickly else _BUDGET) // max(count, 1), _FEWEST_REFITS
+        int(effort * _BUDGET_IF_QUICK if fit.refits_quickly else _BUDGET) // max(count, 1),
+        _FEWEST_REFITS,
     )
     if count <= most:
         return cells

@@ -33,10 +33,12 @@ from triangle_glm.errors import (
     warnings_in,
 )
 from triangle_glm.evaluation.checks import too_large
+from triangle_glm.evaluation.influence import influence_table
 from triangle_glm.models.base import Results
 from triangle_glm.models.batch import own_options, valued
 from triangle_glm.models.spec import data_from_json, data_json, to_json
 from triangle_glm.models.trends import with_future_trend
+from triangle_glm.patterns.tails import periods_of
 from triangle_glm.reporting import parts
 from triangle_glm.reporting.reserve import headlines, reserve_sections, view_parts
 from triangle_glm.reporting.triangle import triangle_table
@@ -44,7 +46,8 @@ from triangle_glm.reserves import Reserve, ReserveSample
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.segment import Segment
 
-_INFLUENCE, _INFLUENTIAL = "Cells that move the reserve most, if 10% larger", 10
+# For so few cells a shorter shortlist will do: 128 of the 820 cells of 40 origins by 40 ages.
+_INFLUENCE, _INFLUENTIAL, _EFFORT = "Cells that move the reserve most, if 10% larger", 10, 0.15
 # A slow model is refitted for the table of influence only up to about 24 origins by 24 ages. A
 # browser takes seconds over a larger table, and a recipe would be mostly data.
 _MOST_CELLS_TO_REFIT, _MOST_CELLS_ON_PAGE, _MOST_CELLS_IN_RECIPE = 300, 20_000, 2000
@@ -216,7 +219,7 @@ def _influence(fit: Results, reserve: Reserve, dev_periods: Any, given: list[Cav
                 "It is too costly for a report on a triangle of this size. Ask for the cells that "
                 "matter with fit.influence(cells=[(origin, age)])."
             )
-        frame = fit.influence(change=0.1, dev_periods=dev_periods)
+        frame = influence_table(fit, 0.1, None, periods_of(fit, dev_periods), _EFFORT)
         return Table(frame.head(_INFLUENTIAL), _INFLUENCE)
 
     with collect_caveats(quiet=True) as caught:

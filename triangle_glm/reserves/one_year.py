@@ -37,16 +37,16 @@ from triangle_glm.reserves.simulation import (
     check_finite,
     draw_cells,
     gather,
+    once,
     warn_of_dominant_draws,
     wrapped,
 )
 from triangle_glm.reserves.uncertainty import AnalyticUncertainty, ErrorPart, Matched, probabilities
 from triangle_glm.triangles.grid import Grid
 
-# Cells times draws that are kept, which take 80 MB.
-_KEPT = 10_000_000
+# Cells times draws that are kept, which take 80 MB; and the cells whose fewest draws take 400 MB.
+_KEPT, _MOST_CELLS = 10_000_000, 50_000
 _FEWEST_DRAWS, _MOST_DRAWS = 1000, 20_000
-_TOO_LARGE = "Use Mack, which has a formula, or add up to longer periods with .regrain()."
 
 
 class OneYearView(NamedTuple):
@@ -108,6 +108,19 @@ def _squares(rows: FloatArray) -> FloatArray:
     return np.asarray(np.einsum("gd,gd->g", rows, rows))
 
 
+def _shares(rows: FloatArray) -> FloatArray:
+    return safe_divide(rows, rows.sum(axis=1, keepdims=True))
+
+
+def _by_origin_and_year(
+    cells: FutureCells, values: FloatArray, years: int, first: int = 0
+) -> FloatArray:
+    """Add up the cells' values from the ``first`` year on: a row an origin, and then the total."""
+    table = np.zeros((cells.grid.shape[0], years))
+    np.add.at(table, (cells.origin, cells.year), values * (cells.year >= first))
+    return np.vstack([table, table.sum(axis=0)])
+
+
 def _draw_in_step(
     kernels: Sequence[Kernel], cells: int, rng: np.random.Generator, size: int, tally: Tally
 ) -> Iterator[Block]:
@@ -139,15 +152,17 @@ class SimulatedYears:
     def __init__(self, kernels: Sequence[Kernel], cells: FutureCells) -> None:
         self.cells, self.year = cells, np.tile(cells.year, len(kernels))
         rows, self.first = len(self.year), self.year == 0
-        self.draws = min(_KEPT // max(rows, 1), _MOST_DRAWS)
-        if self.draws < _FEWEST_DRAWS:
+        self.draws = int(np.clip(_KEPT // max(rows, 1), _FEWEST_DRAWS, _MOST_DRAWS))
+        if rows > _MOST_CELLS or 2 * len(kernels) * cells.grid.shape[0] > self.draws:
             raise ModelError(
-                f"{rows:,} future cells are too many to reserve again by simulation: the limit is "
-                f"{_KEPT // _FEWEST_DRAWS:,}. {_TOO_LARGE}"
+                f"{rows:,} future cells in {len(kernels) * cells.grid.shape[0]:,} origins, counting "
+                "every measure and any tail, are too many to reserve again by simulation: the limits "
+                f"are {_MOST_CELLS:,} and {self.draws // 2:,}. Use Mack, which has a formula, shorten "
+                "the tail, or add up to longer periods with .regrain()."
             )
         cost = max(kernels[0].cost, rows)
         self.joint = Sampler(partial(_draw_in_step, kernels, len(cells)), cost)
-        expected, self.outcome = draw_cells(self.joint, rows, self.draws)
+        self.expected, self.outcome = draw_cells(self.joint, self.first, self.draws)
         check_finite(self.outcome)
         warn_of_dominant_draws(
             self.outcome[: len(cells)].sum(axis=0),
@@ -155,7 +170,7 @@ class SimulatedYears:
         )
         self.mean = self.outcome.mean(axis=1)
         self.outcome -= self.mean[:, None]
-        self.expected = expected[self.first] - expected[self.first].mean(axis=1, keepdims=True)
+        self.expected -= self.expected.mean(axis=1, keepdims=True)
         # The regressors: a sum for each year of each measure of each origin.
         measure = np.arange(len(kernels)).repeat(len(cells))
         keys = np.array([self.year, measure, np.tile(cells.origin, len(kernels))])
@@ -209,21 +224,27 @@ class SimulatedYears:
         revise = partial(_revise, self.first, self.mean[:, None], *self._regression)
         return wrapped(self.joint, revise, 3 * len(self.mean))
 
+    @cached_property
     def by_year(self) -> FloatArray:
-        """Return the variance that emerges in each year: a row an origin, and then the total."""
+        """The variance that emerges in each year: a row an origin, and then the total.
+
+        The regression takes in whole years until it has a regressor for every two draws. What is
+        still unknown then, as in a long tail, emerges in step with the variances of the later cells.
+        """
         cells, count, ones = self.cells, len(self.regressor_year), np.ones(len(self.mean))
-        if 2 * count > self.draws:
-            raise ModelError(f"There are too many origins and years to simulate. {_TOO_LARGE}")
         sums = group_sums(self.outcome[: len(cells)], ones[: len(cells)], *cells.groups("origin"))
         sums = np.vstack([sums, sums.sum(axis=0)])
-        amounts = group_sums(self.outcome, ones, self.regressor, count)
         years = int(cells.year.max(initial=0)) + 1
+        reach = self.regressor_year[self.draws // 2 :].min(initial=years)
+        used = self.regressor_year < reach
+        amounts = group_sums(self.outcome, ones, self.regressor, count)[used]
         explained, ranks = variance_by_year(
-            sums @ amounts.T, amounts @ amounts.T, self.regressor_year, years
+            sums @ amounts.T, amounts @ amounts.T, self.regressor_year[used], years
         )
         left = _squares(sums)[:, None] - np.pad(explained, ((0, 0), (1, 0))).cumsum(axis=1)
         unknown = left / (self.draws - 1 - np.append(0, ranks).cumsum())
-        released = -np.diff(unknown, axis=1)
+        later = _by_origin_and_year(cells, _squares(self.outcome[: len(cells)]), years, reach)
+        released = unknown[:, -1:] * _shares(later) - np.diff(unknown, axis=1)
         return np.where(released > 1e-12 * unknown[:, :1], released, 0.0)
 
 
@@ -249,18 +270,22 @@ def by_regression(
     """Return the one-year view of any `Results`, from its sampler.
 
     Given the bootstrap's method, ``others`` returns the samplers of the other data that the model
-    will learn from in a year, such as its incurred amounts.
+    will learn from in a year, such as its incurred amounts. Successive views of one fit and the same
+    cells share their draws.
     """
 
-    def years(method: str = fit.bootstrap_methods[0]) -> SimulatedYears:
+    def simulated(method: str) -> SimulatedYears:
         further = () if others is None else others(method)
         return SimulatedYears((fit.sampler(cells, method), *further), cells)
+
+    def years(method: str = fit.bootstrap_methods[0]) -> SimulatedYears:
+        return once(fit, f"{method} years", cells, partial(simulated, method))
 
     def reserve() -> Reserve:
         ultimate = fit.project(cells)
         return years().reserve(ultimate, f"{fit.title}, one-year view")
 
-    return OneYearView(reserve, lambda method: years(method).sampler(), lambda: years().by_year())
+    return OneYearView(reserve, lambda method: years(method).sampler(), lambda: years().by_year)
 
 
 # The run-off, and the cost of the capital that it calls for.
@@ -276,15 +301,12 @@ def emerging_variances(reserve: Reserve, one_year: Reserve, timing: FloatArray) 
         np.concatenate([x.moments(by)[1] for by in ("origin", "total")]) ** 2
         for x in (reserve, one_year)
     )
-    paid = np.zeros(timing.shape)
-    np.add.at(paid, (reserve.future.origin, reserve.future.year), np.abs(reserve.mean))
-    paid[-1] = paid.sum(axis=0)
+    paid = _by_origin_and_year(reserve.future, np.abs(reserve.mean), timing.shape[1])
     # With one origin left the total is that origin's, whose smaller sums have kept more digits.
     alone = np.count_nonzero(timing[:-1], axis=0) == 1
     timing = np.vstack([timing[:-1], np.where(alone, timing[:-1].sum(axis=0), timing[-1])])
     later = np.where(timing[:, 1:].any(axis=1, keepdims=True), timing[:, 1:], paid[:, 1:])
-    shares = safe_divide(later, later.sum(axis=1, keepdims=True))
-    return np.column_stack([first, np.maximum(whole - first, 0.0)[:, None] * shares])
+    return np.column_stack([first, np.maximum(whole - first, 0.0)[:, None] * _shares(later)])
 
 
 def run_off_table(reserve: Reserve, variances: FloatArray, by: str) -> pd.DataFrame:

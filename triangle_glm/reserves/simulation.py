@@ -18,13 +18,14 @@ from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
 from typing import Any, NamedTuple, Protocol, TypeVar
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from triangle_glm._linalg import psd_root
 from triangle_glm._options import checked_number
 from triangle_glm._typing import BoolArray, FloatArray
-from triangle_glm.errors import ModelError, warn
+from triangle_glm.errors import ModelError, collect_caveats, relay, warn
 from triangle_glm.reserves.basis import FutureCells
 from triangle_glm.reserves.uncertainty import Independent, Linear, Rule, SimulatedUncertainty
 
@@ -35,6 +36,8 @@ _Result = TypeVar("_Result")
 MAX_KEPT = 50_000_000
 _CHUNK_FLOATS, _CHUNK_DRAWS = 2**20, 2500
 _QUIET_SECONDS = 2.0
+# What `once` keeps, by fit and name.
+_LATEST: WeakKeyDictionary[Any, dict[str, Any]] = WeakKeyDictionary()
 
 
 class Block(NamedTuple):
@@ -177,20 +180,41 @@ def _run_chunks(
             yield result
 
 
+def once(fit: Any, name: str, cells: FutureCells | None, work: Callable[[], _Result]) -> _Result:
+    """Return the result of costly work that a fit and its cells fix, and raise its caveats again.
+
+    Only the latest fit's results are kept, since those of every fit would fill the memory of a review.
+    """
+    if fit not in _LATEST:
+        _LATEST.clear()
+    kept = _LATEST.setdefault(fit, {})
+    key = None if cells is None else np.r_[cells.origin, cells.dev, cells.ahead].tobytes()
+    if (found := kept.get(name)) is None or found[0] != key:
+        with collect_caveats(quiet=True) as caught:
+            found = kept[name] = key, work(), caught
+    relay(found[2])
+    return found[1]  # type: ignore[no-any-return]
+
+
 def gather(blocks: Iterable[Block], expected: FloatArray, outcome: FloatArray) -> None:
     """Write blocks into two arrays of cells by draws."""
     for block in blocks:
         expected[block.cells], outcome[block.cells] = block.expected, block.outcome
 
 
-def draw_cells(kernel: Kernel, cells: int, draws: int) -> tuple[FloatArray, FloatArray]:
-    """Return every cell's expected amounts and outcomes, a column a draw; always the same ones."""
-    expected, outcome = np.zeros((cells, draws)), np.zeros((cells, draws))
+def draw_cells(kernel: Kernel, chosen: BoolArray, draws: int) -> tuple[FloatArray, FloatArray]:
+    """Return the ``chosen`` cells' expected amounts, and every cell's outcomes, a column a draw.
+
+    The draws are always the same ones.
+    """
+    expected, outcome = np.zeros((chosen.sum(), draws)), np.zeros((len(chosen), draws))
 
     def keep(part: slice, blocks: Iterator[Block]) -> None:
-        gather(blocks, expected[:, part], outcome[:, part])
+        means = np.zeros_like(outcome[:, part])
+        gather(blocks, means, outcome[:, part])
+        expected[:, part] = means[chosen]
 
-    list(_run_chunks(kernel, draws if cells else 0, 0, 1, keep))
+    list(_run_chunks(kernel, draws if len(chosen) else 0, 0, 1, keep))
     return expected, outcome
 
 
@@ -241,7 +265,7 @@ def _draw_sums(
 
 def check_finite(draws: FloatArray) -> None:
     """Refuse draws, one in each column, whose squares would overflow."""
-    if broken := int((~(np.abs(draws) < 1e120)).any(axis=0).sum()):
+    if broken := int((~((draws < 1e120) & (draws > -1e120))).any(axis=0).sum()):
         raise ModelError(
             f"{broken:,} of {draws.shape[1]:,} draws are not finite: the data say too little about "
             "some parameters. Use a model with fewer parameters."

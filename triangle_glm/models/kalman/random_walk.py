@@ -16,7 +16,7 @@ statsmodels' exact diffuse filter gives the likelihood of a fit, and its smoothe
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -71,7 +71,7 @@ from triangle_glm.models.lognormal.nonpositive import (
 from triangle_glm.models.weights import check_exposure
 from triangle_glm.reserves import Reserve
 from triangle_glm.reserves.basis import FutureCells
-from triangle_glm.reserves.simulation import Kernel
+from triangle_glm.reserves.simulation import Kernel, once
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.grid import Grid, continuation
 from triangle_glm.triangles.triangle import changed_past
@@ -722,6 +722,13 @@ class KalmanResults(StateSpaceResults):
         return plot_states(self.effects, axes, term, level, fig)
 
     @cached_property
+    def _predicted(self) -> FloatArray:
+        """The mean of each cell's linear predictor, which costs far less than its variance."""
+        design, posterior = self.model._effects.design, self._posterior
+        mean = np.where(posterior.known(design), design @ posterior.mean, np.nan)
+        return mean.reshape(self.triangle.shape)
+
+    @cached_property
     def _predictor(self) -> FloatArray:
         """The mean and variance of each cell's linear predictor."""
         return self._posterior.moments(self.model._effects.design).reshape(2, *self.triangle.shape)
@@ -732,7 +739,7 @@ class KalmanResults(StateSpaceResults):
         return self._logs.expected(np.exp(mean + (variance + self._noise) / 2))
 
     def _log_residuals(self) -> FloatArray:
-        return self._logs.response - self._predictor[0]
+        return self._logs.response - self._predicted
 
     def standardized(self) -> FloatArray:
         """Each log residual has the observation variance less that of its linear predictor."""
@@ -746,11 +753,10 @@ class KalmanResults(StateSpaceResults):
     def _residual_kinds(self) -> dict[str, Any]:
         return super()._residual_kinds() | {"log": self._log_residuals, "one_step": self._one_step}
 
-    @cached_property
-    def _plausible(self) -> list[dict[str, float]]:
-        return plausible_variances(self.model._regression, self._estimates, self.model._prior_reach)
-
     def _future(self, cells: FutureCells) -> Gaussian:
+        return once(self, "future", cells, partial(self._distribution, cells))
+
+    def _distribution(self, cells: FutureCells) -> Gaussian:
         """Return the joint distribution of the future cells' logs.
 
         At variances ``v`` the effects are normal, with mean ``m(v)`` and covariance ``C(v)``. The
@@ -775,21 +781,20 @@ class KalmanResults(StateSpaceResults):
         identity = sparse.eye_array(min(matrix.shape), format="csr")
         rows, sums = (identity, matrix) if len(cells) < matrix.shape[1] else (matrix, identity)
         rows = _linalg.compact(rows)
-        plain = Gaussian(rows, sums @ posterior.mean, posterior.covariance(sums), self._noise)
-        if not self._counts_variances:
-            return plain
-        error = np.zeros(plain.covariance.shape)
-        for variances in self._plausible:
-            other = WalkPosterior(self.model._regression, variances)
-            gap = sums @ other.mean - plain.params
-            error += (other.covariance(sums) + np.outer(gap, gap)) / len(self._plausible)
-        noise = float(np.mean([variances[OBSERVATION] for variances in self._plausible]))
+        likelihood, changes, noise = None, np.zeros((1, 1)), self._noise
+        if self._counts_variances:
+            likelihood, changes = plausible_variances(
+                self.model._regression, self._estimates, self.model._prior_reach
+            )
+            noise += float(changes.mean(axis=0) @ likelihood.noise)
+        covariance, error = posterior.errors(sums, likelihood, changes)
+        plain = Gaussian(rows, sums @ posterior.mean, covariance, self._noise)
         return Gaussian(rows, plain.params, error, noise, centre=plain.mean)
 
     def _checked_future(self, cells: FutureCells) -> Gaussian:
         future, needed = self._future(cells), self._logs.slope(cells.grid) > 0
         self._logs.warn_of_wide_errors(cells, future, "Give smaller variances=")
-        _warn_of_distant_levels(self._logs, self._predictor[0])
+        _warn_of_distant_levels(self._logs, self._predicted)
         self.model._check_projection(cells.grid, np.where(needed, cells.scatter(future.mean), 0.0))
         return future
 

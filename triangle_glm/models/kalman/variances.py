@@ -14,7 +14,7 @@ on, written as one regression. It serves where the filter and smoother give noth
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg, sparse
@@ -124,7 +124,7 @@ class WalkPosterior(_linalg.NormalPosterior):
         root, met = sparse.diags_array(spread, format="csc"), regression.met
         moving = root[np.flatnonzero(met)][:, np.flatnonzero(met & (spread > 0))]
         super().__init__(regression, variances[OBSERVATION], moving)
-        self.unknown = regression.unknown
+        self.unknown, self.variances = regression.unknown, variances
         self.ahead = regression.steps @ root[:, np.flatnonzero(~met)]
 
     def known(self, matrix: Matrix) -> BoolArray:
@@ -138,10 +138,43 @@ class WalkPosterior(_linalg.NormalPosterior):
             variances[rows] += ((matrix[rows] @ self.loading) ** 2).sum(axis=1)
         return np.where(self.known(matrix), [matrix @ self.mean, variances], np.nan)
 
-    def covariance(self, matrix: Matrix) -> FloatArray:
-        """Return the covariance matrix of the rows of a design."""
-        seen, ahead = matrix @ self.loading, matrix @ self.ahead
-        return seen @ seen.T + (ahead @ ahead.T).toarray()
+    def errors(
+        self, matrix: Matrix, likelihood: RestrictedLikelihood | None, changes: FloatArray
+    ) -> tuple[FloatArray, FloatArray]:
+        """Return the covariance of a design's rows, and the mean squared error of their means.
+
+        The second is averaged over some ``changes`` (rows) to the likelihood's free variances. The
+        means' error ``e`` has a loading ``A[k]`` on each source of variance, as the response ``y`` has
+        ``B[k]``. At present ``e`` and ``y`` are uncorrelated. So after a change ``d`` their covariance
+        is ``sum(d[k] A[k] B[k]')``, and that of ``e`` has grown by ``sum(d[k] A[k] A[k]')``.
+        Conditioning on ``y`` then takes one Cholesky factor, and no new solution for the effects.
+        """
+        regression: Any = self.regression
+        slope, flat = matrix @ regression.slope, matrix @ regression.flat_root
+        seen, ahead = slope @ self._spread, matrix @ self.ahead
+        covariance = seen @ seen.T + self.scale * flat @ flat.T + (ahead @ ahead.T).toarray()
+        if likelihood is None:
+            return covariance, covariance
+        gain = seen @ (likelihood.design @ self._spread).T / self.scale
+        error, crossed = covariance.copy(), []
+        for name, change in zip(likelihood.free, changes.mean(axis=0), strict=True):
+            if name == OBSERVATION:
+                loading, unseen = -gain, flat
+                crossed.append(loading.T)
+            else:
+                own = likelihood.design[:, regression.sources == name]
+                loading = slope[:, regression.sources == name] - gain @ own
+                later = np.flatnonzero(~regression.met & (regression.step_sources == name))
+                unseen = (matrix @ regression.steps[:, later]).toarray()
+                crossed.append(own @ loading.T)
+            error += change * (loading @ loading.T + unseen @ unseen.T)
+        at = np.array([self.variances[name] for name in likelihood.free])
+        for change in changes:
+            columns = np.column_stack([np.tensordot(change, crossed, 1), likelihood.response])
+            white = linalg.solve_triangular(likelihood.factor(at + change), columns, lower=True)
+            explained, gap = white[:, :-1], white[:, -1] @ white[:, :-1]
+            error += (np.outer(gap, gap) - explained.T @ explained) / len(changes)
+        return covariance, error
 
 
 class VarianceEstimates(NamedTuple):
@@ -184,6 +217,7 @@ class RestrictedLikelihood:
             axes, values, _ = np.linalg.svd((matrix * np.sqrt(held))[:, np.flatnonzero(held)])
             matrix, self.response = axes.T @ matrix, axes.T @ self.response
             self.diagonal[: len(values)] += values**2
+        self.design, self.free = matrix, free
         self.noise: BoolArray = np.array([name == OBSERVATION for name in free])
         parts = (matrix[:, regression.sources == name] for name in free)
         self.kernels = np.array([part @ part.T for part in parts])
@@ -196,13 +230,15 @@ class RestrictedLikelihood:
         )
         self.lower = self.noise * max(_LEAST_SHARE * mean_square, LEAST_VARIANCE)
 
-    def _factor(self, point: FloatArray) -> FloatArray:
-        covariance = np.tensordot(point, self.kernels, 1) + np.diag(self.diagonal)
-        return np.linalg.cholesky(covariance)
+    def factor(self, point: FloatArray) -> FloatArray:
+        """Return the lower Cholesky factor of ``V``, which is worked out in place."""
+        covariance = np.tensordot(point, self.kernels, 1)
+        covariance.flat[:: len(covariance) + 1] += self.diagonal
+        return linalg.cholesky(covariance.T, lower=True, overwrite_a=True, check_finite=False)
 
     def value(self, point: FloatArray) -> float:
         try:
-            factor = self._factor(point)
+            factor = self.factor(point)
         except np.linalg.LinAlgError:
             return np.inf
         white = linalg.solve_triangular(factor, self.response, lower=True, check_finite=False)
@@ -215,7 +251,7 @@ class RestrictedLikelihood:
         With ``a = inv(V) y`` they are ``(tr(inv(V) K) - a'K a) / 2``, ``tr(inv(V) K inv(V) L) / 2``,
         and ``a'K inv(V) L a`` less the expected information (Harville 1977, section 5).
         """
-        root = _linalg.triangular_inverse(self._factor(point).T)
+        root = _linalg.triangular_inverse(self.factor(point).T)
         inverse = root @ root.T
         products = np.array(
             [
@@ -370,8 +406,10 @@ def profile_limits(
 
 def plausible_variances(
     regression: WalkRegression, fitted: VarianceEstimates, prior_reach: Mapping[str, float]
-) -> list[dict[str, float]]:
-    """Return a few equally likely sets of variances, with the moments of their posterior.
+) -> tuple[RestrictedLikelihood, FloatArray]:
+    """Return the likelihood, and a few equally likely changes to the estimates of its variances.
+
+    The changed variances have the moments of their posterior.
 
     The posterior is the restricted likelihood times a prior under which each standard deviation is
     ``reach * U**3``, with ``U`` uniform. The reach is the size at which that source alone would account
@@ -381,7 +419,7 @@ def plausible_variances(
     too wide. The prior is there to add uncertainty and not to overrule the cells, so a variance whose
     posterior mean falls short of its estimate is raised to that.
 
-    Each set costs a solution for the effects, so there are only two for each free variance: the
+    Each change costs a Cholesky factor, so there are only two for each free variance: the
     standard deviations' mean, plus and minus each axis of their covariance.
     """
     free = [name for name in fitted.values if name not in fitted.given]
@@ -402,5 +440,4 @@ def plausible_variances(
     mean, covariance = WeightedPoints(reach * ndtr(sample.points) ** 3, sample.weights).moments()
     axes = np.sqrt(len(free)) * _linalg.psd_root(covariance).T
     points = np.maximum((mean + np.vstack([axes, -axes])) ** 2, likelihood.lower)
-    points += np.maximum(best - points.mean(axis=0), 0)
-    return [fitted.given | dict(zip(free, point.tolist(), strict=True)) for point in points]
+    return likelihood, points - np.minimum(best, points.mean(axis=0))

@@ -38,7 +38,7 @@ from triangle_glm.patterns import Pattern
 from triangle_glm.reserves import Reserve
 from triangle_glm.reserves.basis import FutureCells
 from triangle_glm.reserves.one_year import OneYearView, by_regression
-from triangle_glm.reserves.simulation import Block, Sampler, Tally, draw_cells
+from triangle_glm.reserves.simulation import Block, Sampler, Tally, draw_cells, once
 from triangle_glm.reserves.uncertainty import Covariance, ErrorPart, Sum
 from triangle_glm.triangles.link_ratios import Links, to_ultimate, weighted_factors
 from triangle_glm.triangles.segment import Segment, measure
@@ -247,7 +247,9 @@ class PairedResults(Results):
     def _errors(self, cells: FutureCells) -> tuple[Covariance, Covariance]:
         """Return the process and the estimation covariance about the point estimate."""
         draws = int(np.clip(_KEPT // max(len(cells), 1), *_DRAWS))
-        expected, outcome = draw_cells(self.sampler(cells, "parametric"), len(cells), draws)
+        expected, outcome = draw_cells(
+            self.sampler(cells, "parametric"), np.ones(len(cells), bool), draws
+        )
         errors = outcome - expected, expected - self._mean_of(cells)[:, None]
         return ErrorPart.pair(partial(_mean_squares, errors))
 
@@ -321,7 +323,7 @@ class PairedResults(Results):
         return Reserve(
             cells,
             self._mean_of(cells),
-            *self._errors(cells),
+            *once(self, "errors", cells, partial(self._errors, cells)),
             title=self.title,
             skewed=self._lognormal,
         )

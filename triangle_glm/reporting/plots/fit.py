@@ -18,7 +18,7 @@ from scipy.special import ndtri
 from triangle_glm._options import checked_number
 from triangle_glm._typing import FloatArray, IntArray
 from triangle_glm.errors import DataError, check_choice, silenced
-from triangle_glm.evaluation.checks import SimulatedResiduals
+from triangle_glm.evaluation.checks import SimulatedResiduals, simulated_residuals
 from triangle_glm.models.base import Results
 from triangle_glm.models.batch import whole_reserve
 from triangle_glm.models.hooks import Effect
@@ -190,7 +190,7 @@ def plot_diagnostics(fit: Results, fig: Any) -> Any:
             ax.axhline(line, color=style.GREY, linewidth=0.6, linestyle=":", zorder=1)
     for ax in (panels[0], panels[3]):
         ax.set_ylabel("Standardised residual")
-    _quantiles(panels[4], values, SimulatedResiduals.of(fit))
+    _quantiles(panels[4], values, simulated_residuals(fit))
     _heat_map(panels[5], grid, rectangle)
     if not len(values):
         for ax in panels[:5]:
