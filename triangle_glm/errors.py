@@ -153,7 +153,7 @@ class Caveat(str):
         place: tuple[str, ...] = (),
         row: Row = (),
     ) -> Caveat:
-        self = super().__new__(cls, ": ".join([*place, message]))
+        self = super().__new__(cls, ": ".join([*place, message]) if place else message)
         self.message, self.kind, self.topic, self.stake = str(message), kind, topic, stake
         self.place, self.row = place, row
         return self
@@ -370,7 +370,7 @@ def listing(items: Iterable[object], count: int | None = None, *, most: int = 6)
     if count is None:
         items = list(items)
         count = len(items)
-    text = ", ".join(str(item) for item in islice(items, most))
+    text = ", ".join(map(str, islice(items, most)))
     return text if count <= most else f"{text} and {count - most} more"
 
 

@@ -520,9 +520,9 @@ class Portfolio(Mapping[Hashable, Any]):
         """Return the table of the outcomes, and the order of its rows by the money at stake."""
         stakes, rows = np.zeros(len(outcomes)), list(outcomes)
         for place, (value, caveats) in enumerate(outcomes):
-            if not value:
-                continue
-            if warned := [at_stake(x, value[0]) for x in caveats if x.kind == "warning"]:
+            if value and (
+                warned := [at_stake(x, value[0]) for x in caveats if x.kind == "warning"]
+            ):
                 stakes[place] = max(warned)
                 if warned != sorted(warned, reverse=True):
                     rows[place] = value, ranked(caveats, value[0])

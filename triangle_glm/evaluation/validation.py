@@ -7,6 +7,7 @@ For three cuts that is a test at 5% or less, by Bonferroni's bound.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -76,14 +77,13 @@ def validate(fit: Results, holdout: int) -> Validation:
     rows = []
     for past, reserve in refits:
         future = reserve.future
-        actual, since = _outcome(today, past, reserve)
         left = reserve.scaled((future.origin < first.shape[0]) & (future.dev < first.shape[1]))
         paid = _outcome(past, first, earliest)[0]
-        rows.append((actual, since.total, since.se, paid + left.total, left.se))
+        rows.append((*_prediction(today, past, reserve), paid + left.total, left.se))
     valuations = today.grid.calendar_index(range(first.grid.valuation, today.grid.valuation + 1))
-    table = pd.DataFrame(rows, valuations, ["actual", "expected", "se", "reserve", "reserve_se"])
-    exact = np.isclose(table["actual"], table["expected"], rtol=1e-9, atol=0)
-    table.insert(3, "z", table.eval("(actual - expected) / se").mask(exact, 0.0))
+    table = pd.DataFrame(
+        rows, valuations, ["actual", "expected", "se", "z", "reserve", "reserve_se"]
+    )
     residuals = np.column_stack([_residuals(today, earliest, ahead) for ahead in range(holdout)])
     return Validation(
         table.rename_axis("valuation"),
@@ -108,6 +108,25 @@ def _outcome(later: Triangle, past: Triangle, reserve: Reserve) -> tuple[float, 
     return actual, reserve.scaled(reserve.future.pick(cells))
 
 
+@np.errstate(all="ignore")
+def _prediction(today: Triangle, past: Triangle, reserve: Reserve) -> tuple[float, ...]:
+    """Return the amount that has come in since, the amount expected, its error, and ``z``."""
+    actual, since = _outcome(today, past, reserve)
+    exact = abs(actual - since.total) <= 1e-9 * abs(since.total)
+    return (
+        actual,
+        since.total,
+        since.se,
+        0.0 if exact else np.divide(actual - since.total, since.se),
+    )
+
+
+def _misses(fit: Results) -> Iterator[float]:
+    """Yield the size of ``z`` with 1, 2 and 3 diagonals held out, refitting only as far as needed."""
+    today = _refit(fit, 0)[0]
+    return (abs(_prediction(today, *_refit(fit, dropped))[-1]) for dropped in (1, 2, 3))
+
+
 def _residuals(today: Triangle, reserve: Reserve, ahead: int) -> Any:
     """Return the standardised prediction errors of one diagonal, by origin; NaN if there is none."""
     future, chosen = reserve.future, reserve.future.ahead == ahead
@@ -119,8 +138,9 @@ def _residuals(today: Triangle, reserve: Reserve, ahead: int) -> Any:
 def outpredicts_mack(fit: Results) -> bool:
     """Tell whether, with a ``holdout`` of 1, 2 or 3, Mack's model fails and this one passes."""
     with silenced(), suppress(TriangleError):
-        mack = registry.load("mack")(fit.triangle).fit()
-        for holdout in (1, 2, 3):
-            if (validate(mack, holdout).table["z"].abs() > _LIMIT).any():
-                return validate(fit, holdout).passed
+        for holdout, miss in enumerate(_misses(registry.load("mack")(fit.triangle).fit()), 1):
+            if miss > _LIMIT:
+                return all(
+                    own <= _LIMIT for _, own in zip(range(holdout), _misses(fit), strict=False)
+                )
     return False

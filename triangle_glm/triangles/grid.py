@@ -13,7 +13,7 @@ import dataclasses
 import numbers
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from functools import cached_property
-from itertools import pairwise
+from itertools import compress, pairwise
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -230,10 +230,10 @@ class Grid:
     def name_cells(self, mask: BoolArray) -> str:
         """List the cells of a mask in the user's labels, for a message."""
         rows, columns = np.nonzero(mask)
-        names = (
+        names = [
             f"(origin {show(self.origins[i])}, age {self.ages[j]})"
-            for i, j in zip(rows, columns, strict=True)
-        )
+            for i, j in zip(rows[:4].tolist(), columns[:4].tolist(), strict=True)
+        ]
         return listing(names, len(rows), most=4)
 
     def name_origins(self, mask: BoolArray) -> str:
@@ -336,9 +336,9 @@ def relabel(model: object, number: float) -> object:
 
 
 def _name(kind: str, labels: tuple[object, ...], mask: BoolArray) -> str:
-    chosen = mask.nonzero()[0].tolist()
+    chosen = list(compress(labels, mask.tolist()))
     plural = "s" if len(chosen) > 1 else ""
-    return f"{kind}{plural} {listing((show(labels[k]) for k in chosen), len(chosen))}"
+    return f"{kind}{plural} {listing(map(show, chosen), len(chosen))}"
 
 
 def _positions(labels: Iterable[object], among: Sequence[object]) -> list[int | None]:

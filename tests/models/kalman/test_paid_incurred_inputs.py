@@ -1,5 +1,7 @@
 """What the joint model makes of awkward segments and options, and the identities that it keeps."""
 
+import pickle
+
 import numpy as np
 import pytest
 from hypothesis import assume, given, settings
@@ -7,8 +9,9 @@ from hypothesis import strategies as st
 
 import triangle_glm as tg
 from tests.models.kalman.simulator import claims
+from triangle_glm.errors import silenced
 from triangle_glm.extending import diagnostics, future, labels, summaries, sums
-from triangle_glm.models.kalman import has_case_reserves
+from triangle_glm.models.kalman import has_case_reserves, paid_incurred
 
 pytestmark = pytest.mark.filterwarnings("ignore::triangle_glm.TriangleWarning")
 
@@ -314,3 +317,17 @@ def test_a_warning_names_the_open_case_reserves_on_either_basis(basis):
     prior = {"reporting_level": 2.0, "reporting_departure_chance": 0}
     fit = tg.KalmanPaidIncurred(tg.Segment(paid, paid + case), prior=prior).fit()
     assert f"case reserves of {5 + 13 + 30 + 50}," in " ".join(fit.reserve(basis=basis).warnings)
+
+
+def test_fitted_values_are_simulated_once_and_leave_the_reserves_simulation(monkeypatch):
+    made, original = [], paid_incurred.YearlyProjection
+    monkeypatch.setattr(
+        paid_incurred, "YearlyProjection", lambda *x: made.append(x[-1]) or original(*x)
+    )
+    with silenced():
+        fit = tg.KalmanPaidIncurred(tg.Segment.example()).fit()
+        for _ in range(2):
+            fit.reserve(dev_periods=20)
+            fit.expected()
+        pickle.loads(pickle.dumps(fit)).expected()
+    assert made == [20, fit.triangle.shape[1]]

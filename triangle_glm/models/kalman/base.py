@@ -215,13 +215,13 @@ class StateSpaceModel(Model[_Fit], MLEModel):  # type: ignore[misc]
         return {}
 
     def _cached_projection(
-        self, key: Hashable, projection: Callable[[], _Projection]
+        self, key: Hashable, projection: Callable[[], _Projection], *, keep: bool = True
     ) -> _Projection:
         """Return a fit's projection. The latest is kept, for both bases and a report's many calls."""
         if (found := self._latest.get(key)) is None:
             found = projection()
-            self._latest.clear()
-            self._latest[key] = found
+            if keep:
+                self._latest = {key: found}
         return found
 
     def __getstate__(self) -> dict[str, Any]:

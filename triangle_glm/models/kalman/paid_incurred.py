@@ -335,12 +335,16 @@ class KalmanPaidIncurredResults(BayesianKalmanResults):
         super().__init__(model, params, covariance, fixed=params.index[covariance.diagonal() == 0])
         self._history, self._posteriors = history, posteriors
         self._nonnegative = self.param_names
+        # By basis, the means of the future cells up to the last age, which take a simulation.
+        self._means: dict[int, FloatArray] = {}
 
     def _layout(self, ages: int, basis: int) -> YearLayout:
         segment = self.model.inputs
         return YearLayout(segment.paid.arrays, segment.incurred.arrays, basis, ages)
 
-    def _forecast(self, cells: FutureCells, basis: int | None = None) -> CellForecast:
+    def _forecast(
+        self, cells: FutureCells, basis: int | None = None, *, keep: bool = True
+    ) -> CellForecast:
         """Return the forecast of some cells: paid (0), incurred (1), or on the results' own basis."""
         basis = self._basis if basis is None else basis
         layout = self._layout(cells.grid.shape[1], basis)
@@ -353,7 +357,7 @@ class KalmanPaidIncurredResults(BayesianKalmanResults):
                 f"this model's limit is {MOST_STEPS:,}. Use a shorter tail."
             )
         projection = self.model._cached_projection(
-            years, lambda: YearlyProjection(self._history, self._posteriors, years)
+            years, lambda: YearlyProjection(self._history, self._posteriors, years), keep=keep
         )
         return CellForecast(projection, layout, cells, basis)
 
@@ -413,7 +417,10 @@ class KalmanPaidIncurredResults(BayesianKalmanResults):
         expected = np.where(layout.age == 0, triangle.arrays.incremental, past)
         expected = np.where(np.isnan(expected), past, expected)
         cells = FutureCells.of(triangle.grid, triangle.arrays.latest)
-        expected[cells.origin, cells.dev] = self._forecast(cells).means()
+        if self._basis not in self._means:
+            # The projection that is kept stays that of the reserve, which may have a tail.
+            self._means[self._basis] = self._forecast(cells, keep=False).means()
+        expected[cells.origin, cells.dev] = self._means[self._basis]
         return expected
 
     def _residuals(self) -> tuple[FloatArray, FloatArray]:
