@@ -1,93 +1,92 @@
-"""The cost of a review of 200 segments of 10 x 10, with four methods each, over that of its fits.
+"""What a user waits for in a review: each whole command, from a cold start, on a made-up book.
 
-The fits are the four models and their reserves, called by hand on data that are already read. The
-review is timed without its reading, and then with it, from one long file and from a file each.
-Run ``python benchmarks/review.py``.
+python benchmarks/review.py            3 and 30 segments of 40 quarters
+python benchmarks/review.py 300        or any other numbers of segments
+python benchmarks/review.py --size 10  with that many quarters
+
+Each segment has paid and incurred claims and premiums, and a size and a speed of its own. The review
+is the untouched draft, with five methods a segment, 1,000 draws and a discount rate. The CPU time
+includes the workers'. The memory is the peak of the largest process. It needs a Unix.
 """
 
+import argparse
+import os
+import subprocess
+import sys
 import tempfile
 import time
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
-import triangle_glm as tg
-from triangle_glm.errors import silenced
-
-SEGMENTS = 200
-HEADER = "line,year,age,paid,incurred,premium"
-TABLES = """
-[segments.{name}]
-data = {{ file = "{file}", cumulative = true, {where}paid = "paid", incurred = "incurred", exposure = "premium" }}
-methods.paid_cl = {{ model = "mack" }}
-methods.incurred_cl = {{ model = "mack", on = "incurred" }}
-methods.paid_bf = {{ model = "bornhuetter_ferguson", pattern = "paid_cl", prior = 0.7 }}
-methods.cape_cod = {{ model = "cape_cod", pattern = "paid_cl" }}
-select = [
-  {{ weights = {{ paid_cl = 0.5, incurred_cl = 0.5 }} }},
-  {{ latest = 2, weights = {{ paid_bf = 0.5, cape_cod = 0.5 }} }},
-]
-"""  # noqa: E501
+PACKS = "--report pack.html --report pack.xlsx"
+COMMANDS = {
+    "init": "init old.csv --cumulative -o old.toml",
+    "run": "run old.toml",
+    "run, two workers": "run old.toml --workers 2",
+    "run, both packs": f"run old.toml {PACKS}",
+    "run, both packs, two workers": f"run old.toml {PACKS} --workers 2",
+    "run --save": "run old.toml --save old.json",
+    "roll": "roll old.toml --data new.csv -o new.toml",
+    "run --previous": "run new.toml --previous old.json",
+}
 
 
-def rows(name, rng):
-    paid = rng.gamma(50, 5600 * 0.6 ** np.arange(10), (10, 10)).cumsum(axis=1)
-    incurred = paid + rng.gamma(50, 6000 * 0.55 ** np.arange(10), (10, 10))
-    return [
-        f"{name},{2015 + i},{12 * j + 12},{paid[i, j]:.0f},{incurred[i, j]:.0f},1000000"
-        for i in range(10)
-        for j in range(10 - i)
-    ]
+def line(name, size, rng):
+    """Return the rows of one line of business, with a quarter more than ``size``."""
+    count, premium = size + 1, 10 ** rng.uniform(5, 7)
+    share = np.diff(1 - np.exp(-((np.arange(count + 1) / count * rng.uniform(3, 6)) ** 1.3)))
+    ultimate = premium * rng.normal(0.7, 0.05, (count, 1))
+    paid = (ultimate * share * rng.gamma(20, 1 / 20, (count, count))).cumsum(axis=1)
+    case = 0.7 * ultimate * (1 - share.cumsum()) * rng.gamma(30, 1 / 30, (count, count))
+    origin, age = np.nonzero(np.add.outer(np.arange(count), np.arange(count)) < count)
+    rows = {
+        "line": name,
+        "origin": pd.period_range(end="2025Q1", periods=count, freq="Q").astype(str)[origin],
+        "age": 3 * age + 3,
+        "paid": paid[origin, age].round(),
+        "incurred": (paid + case)[origin, age].round(),
+        "premium": round(premium),
+    }
+    return pd.DataFrame(rows, index=origin + age)
 
 
-def by_hand(segments):
-    for seg in segments:
-        paid = tg.Mack(seg).fit()
-        for fit in (
-            paid,
-            tg.Mack(seg.incurred).fit(),
-            tg.BornhuetterFerguson(seg, pattern=paid, prior=0.7).fit(),
-            tg.CapeCod(seg, pattern=paid).fit(),
-        ):
-            fit.reserve(earned=True)
+def write_book(folder, segments, size):
+    """Write the claims at two valuations, a quarter apart."""
+    rng = np.random.default_rng(segments)
+    book = pd.concat(line(f"Line {k + 1}", size, rng) for k in range(segments))
+    book[book.index < size].to_csv(folder / "old.csv", index=False)
+    book.to_csv(folder / "new.csv", index=False)
 
 
-def seconds(work):
-    times = []
-    for _ in range(2):
-        start = time.process_time()
-        work()
-        times.append(time.process_time() - start)
-    return min(times)
+def cost(words, folder):
+    """Return a command's seconds on the clock and of CPU, and its megabytes."""
+    start, command = time.perf_counter(), [sys.executable, "-m", "triangle_glm", "review"]
+    with tempfile.TemporaryFile("w+") as printed:
+        process = subprocess.Popen(command + words.split(), cwd=folder, stdout=printed, stderr=printed)
+        _, status, used = os.wait4(process.pid, 0)
+        printed.seek(0)
+        assert status == 0, printed.read()
+    return time.perf_counter() - start, used.ru_utime + used.ru_stime, used.ru_maxrss / 1024
 
 
-def main(folder):
-    rng = np.random.default_rng(1)
-    lines = {f"s{k}": rows(f"s{k}", rng) for k in range(SEGMENTS)}
-    (folder / "all.csv").write_text("\n".join([HEADER, *(x for y in lines.values() for x in y)]))
-    one = each = "format_version = 1\n"
-    for name, own in lines.items():
-        (folder / f"{name}.csv").write_text("\n".join([HEADER, *own]))
-        one += TABLES.format(name=name, file="all.csv", where=f'where.line = "{name}", ')
-        each += TABLES.format(name=name, file=f"{name}.csv", where="")
-
-    def run(text, **options):
-        result = tg.Review(text, folder / "review.toml").run(**options)
-        assert result.total is not None, result.errors
-        return result
-
-    first = run(each)
-    fits = seconds(lambda: by_hand([x.data.segment for x in first.segments.values()]))
-    print(f"{'The fits':28}{fits:6.2f} s")
-    for title, work in {
-        "Review, data already read": lambda: run(each.replace("0.7 ", "0.71 "), reuse=first),
-        "Review, from one file": lambda: run(one),
-        "Review, from a file each": lambda: run(each),
-    }.items():
-        cost = seconds(work)
-        print(f"{title:28}{cost:6.2f} s {cost / fits:5.1f} times")
+def main(segments, size, folder):
+    write_book(folder, segments, size)
+    print(f"{f'{segments} segments of {size} x {size}':30} clock, s  CPU, s      MB")
+    for title, words in COMMANDS.items():
+        print("{:30}{:9.1f}{:8.1f}{:8.0f}".format(title, *cost(words, folder)), flush=True)
+        if title == "init":
+            text = (folder / "old.toml").read_text()
+            text = text.replace("# draws = 10000", "draws = 1000").replace("# discount", "discount")
+            (folder / "old.toml").write_text(text)
 
 
 if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as name, silenced():
-        main(Path(name))
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("segments", type=int, nargs="*", default=[3, 30])
+    parser.add_argument("--size", type=int, default=40)
+    args = parser.parse_args()
+    for count in args.segments:
+        with tempfile.TemporaryDirectory() as name:
+            main(count, args.size, Path(name))
