@@ -64,7 +64,9 @@ def cost(words, folder):
     """Return a command's seconds on the clock and of CPU, and its megabytes."""
     start, command = time.perf_counter(), [sys.executable, "-m", "triangle_glm", "review"]
     with tempfile.TemporaryFile("w+") as printed:
-        process = subprocess.Popen(command + words.split(), cwd=folder, stdout=printed, stderr=printed)
+        process = subprocess.Popen(
+            command + words.split(), cwd=folder, stdout=printed, stderr=printed
+        )
         _, status, used = os.wait4(process.pid, 0)
         printed.seek(0)
         assert status == 0, printed.read()

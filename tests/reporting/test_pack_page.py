@@ -236,7 +236,9 @@ def test_a_pack_quotes_no_cell_of_a_file_that_could_not_be_read(folder):
     html = written(result, folder)
     write_pack(result, folder / "pack.xlsx")
     with zipfile.ZipFile(folder / "pack.xlsx") as archive:
-        strings = archive.read("xl/sharedStrings.xml").decode()
+        strings = "".join(
+            archive.read(x).decode() for x in archive.namelist() if x.endswith(".xml")
+        )
     for pack in (html, strings):
         assert "staff.csv could not be read" in pack
         assert "Employee" not in pack

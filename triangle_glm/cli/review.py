@@ -73,7 +73,12 @@ def run(args: Namespace) -> Output:
     review, reports = Review.load(args.review), args.report or []
     _check_outputs(args, review.inputs)
     with nullcontext() if args.workers is None else _worker_pool(args.workers) as executor:
-        result = review.run(previous=args.previous, allow_data=args.allow_data, executor=executor)
+        result = review.run(
+            previous=args.previous,
+            allow_data=args.allow_data,
+            executor=executor,
+            for_report=bool(reports),
+        )
     writes = [partial(result.report, path) for path in reports]
     if args.save and not result.errors:
         writes.append(partial(result.save, args.save, force=bool(args.force)))
@@ -104,12 +109,11 @@ def _check_outputs(args: Namespace, inputs: Iterable[Path]) -> None:
 
 def roll(args: Namespace) -> Output:
     review = Review.load(args.review)
-    record = args.previous or (args.review if review.path.suffix.lower() == ".json" else None)
-    previous = None if record is None else Record.load(record)
+    previous = Record.load(args.previous) if args.previous else review._record
     dates = given(args, ["as_of", "valued_at"])
     data, allowed = _new_data(args.data), args.allow_data
     rolled = rolling.roll(review, data, args.output, previous=previous, allow_data=allowed, **dates)
-    inputs = [*review.inputs, *rolled.files, Path(record or review.path)]
+    inputs = [*review.inputs, *rolled.files, Path(args.previous or review.path)]
     check_new_review(args.output, inputs, force=bool(args.force))
     write_atomically(args.output, rolled.review.text.encode())
     lines = [

@@ -12,6 +12,7 @@ import re
 import textwrap
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from itertools import chain, count
+from operator import itemgetter
 from os.path import commonprefix
 from typing import Any
 
@@ -77,11 +78,15 @@ def abbreviations(names: Collection[str], length: int) -> dict[str, str]:
 
 
 class ExcelBook:
-    """A workbook in memory."""
+    """A workbook in memory, or one whose finished sheets wait in a ``folder``, which is not cleared.
 
-    def __init__(self) -> None:
+    In a folder each row is final once a later one is written, so only `ExcelSheet.close` writes.
+    """
+
+    def __init__(self, folder: str | None = None) -> None:
         self._stream = io.BytesIO()
-        self.workbook = Workbook(self._stream, {"in_memory": True})
+        options = {"constant_memory": True, "tmpdir": folder} if folder else {"in_memory": True}
+        self.workbook = Workbook(self._stream, options)
         self.workbook.set_properties({"author": "triangle_glm"})
         self._formats: dict[frozenset[Any], Any] = {}
         self._taken = {"history"}
@@ -131,6 +136,8 @@ class ExcelSheet:
     ----------
     amount : dict
         The style of its amounts.
+    links : dict
+        By row and column, the sheet to which a text leads.
     row : int
         The next free row, from 0.
     """
@@ -146,7 +153,7 @@ class ExcelSheet:
 
     def clear(self) -> None:
         self._cells: list[tuple[int, int, Any, Style]] = []
-        self._rules: dict[str, Any] = {}
+        self._rules, self.links = dict[str, Any](), dict[tuple[int, int], str]()
         self._starts: list[int] = []
         self.row = 0
         self.note(self._title, TITLE)
@@ -277,12 +284,14 @@ class ExcelSheet:
     def close(self) -> None:
         """Write the cells, and set the sheet up for the screen and the printer."""
         worksheet, heights = self.worksheet, dict[int, int]()
-        for row, column, content, style in self._cells:
+        for row, column, content, style in sorted(self._cells, key=itemgetter(0)):
             if isinstance(content, Term):
                 value = float(content.value) if math.isfinite(content.value) else "#N/A"
                 formula = content.text.replace(self._prefix, "")
                 worksheet.write_formula(row, column, formula, self.book.format(style), value)
             elif isinstance(content, str):
+                if target := self.links.get((row, column)):
+                    worksheet.write_url(row, column, f"internal:'{target}'!A1")
                 self._write_text(row, column, content, style)
                 room = self._widths.get(column, self._width) - 2
                 if "text_wrap" in style and len(content) > room:
@@ -301,6 +310,9 @@ class ExcelSheet:
         # Origins and ages are labels, which Excel would flag as numbers stored as text.
         worksheet.ignore_errors({"number_stored_as_text": "A1:XFD1048576"})
         self._paginate(sum(widths))
+        if worksheet.constant_memory:
+            # Each sheet would otherwise hold a file open, and a process may have only a few hundred.
+            worksheet._opt_close()
         self.clear()
 
     def _write_text(self, row: int, column: int, text: str, style: Style) -> None:

@@ -10,7 +10,7 @@ from __future__ import annotations
 import os
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
-from functools import lru_cache, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,7 @@ import pandas as pd
 from triangle_glm import _document as doc
 from triangle_glm._document import Document, Facts, Part, Section, Table, amount_format
 from triangle_glm._files import write_atomically
+from triangle_glm._parallel import run_all
 from triangle_glm.errors import Caveat, notes_in, silenced, warnings_in
 from triangle_glm.models.hooks import LEVEL
 from triangle_glm.reporting import close, parts
@@ -34,7 +35,7 @@ from triangle_glm.review.results import (
     SegmentResult,
     ranked_warnings,
 )
-from triangle_glm.review.sensitivity import effects
+from triangle_glm.review.sensitivity import effect, judgements_of
 from triangle_glm.review.syntax import ReviewError, bare
 from triangle_glm.triangles.link_ratios import Links, weighted_factors
 
@@ -199,31 +200,49 @@ def _check_parts(checks: parts.Checks) -> list[Part]:
 # The pack
 
 
-def write_pack(result: ReviewResult, path: str | os.PathLike[str]) -> None:
+def write_pack(
+    result: ReviewResult, path: str | os.PathLike[str], progress: bool | None = None
+) -> None:
     """Write a review's pack to a file whose name ends in ``.xlsx`` or ``.html``."""
     page = parts.check_path(path)
     check_output(path, result.inputs)
-    write_atomically(path, pack_content(result, page))
+    write_atomically(path, pack_content(result, page, progress))
 
 
-def pack_content(result: ReviewResult, page: bool) -> bytes:
+def pack_content(result: ReviewResult, page: bool, progress: bool | None = False) -> bytes:
     # The run has raised the review's warnings, and the pack's refits would only repeat them.
     with silenced():
-        document = _pack_document(result, page)
+        document = _pack_document(result, page, progress)
         if page:
             return document.as_page()
         from triangle_glm.reporting.formulas.booking import pack_workbook
 
-        return pack_workbook(result, document)
+        return pack_workbook(result, document, progress)
 
 
-@lru_cache(maxsize=1)
-@lru_cache(maxsize=1)
-def _findings(result: ReviewResult) -> tuple[dict[str, list[Part]], list[Any]]:
-    """Return each segment's checks and all their judgements, which are slow and serve both packs."""
-    checks = {name: _check_parts(segment_checks(x)) for name, x in result.segments.items()}
-    bookings = filter(None, (x.booking for x in result.segments.values()))
-    return checks, [row for x in bookings for row in effects(x, result.close)]
+def findings_of(segment: SegmentResult) -> tuple[list[Any], list[Part], list[Any]]:
+    """Return a segment's cases, checks and judgements, which are slow and serve both packs."""
+    with silenced():
+        judgements = [] if segment.booking is None else judgements_of(segment.booking)
+        return segment.cases, _check_parts(segment_checks(segment)), judgements
+
+
+def _findings(
+    result: ReviewResult, progress: bool | None
+) -> tuple[dict[str, list[Part]], list[Any]]:
+    """Return each segment's checks, and all their judgements with the gross and net effects.
+
+    An effect is the booked reserve less that without the one judgement.
+    """
+    segments = result.segments
+    jobs = [(x, "findings") for x in segments.values()]
+    found = run_all(getattr, jobs, None, progress=progress, unit="segments checked")
+    _, checks, judgements = zip(*found, strict=True)
+    return dict(zip(segments, checks, strict=True)), [
+        (name, *words, *(0.0 - effect(result.close, segments[name].plan, change)[:2]), why)
+        for name, own in zip(segments, judgements, strict=True)
+        for *words, change, why in own
+    ]
 
 
 def _record(result: ReviewResult, judgements: list[Any]) -> dict[str, list[Any]]:
@@ -257,9 +276,9 @@ def _record(result: ReviewResult, judgements: list[Any]) -> dict[str, list[Any]]
     }
 
 
-def _pack_document(result: ReviewResult, page: bool) -> Document:
+def _pack_document(result: ReviewResult, page: bool, progress: bool | None) -> Document:
     segments = sorted(result.segments.values(), key=lambda x: x.plan.ceded)
-    checks, judgements = _findings(result)
+    checks, judgements = _findings(result, progress)
     warnings = [x if name is None else x.at(name) for name, x in ranked_warnings(result)]
     subtitle = Facts([("Basis", basis(result))], style="subtitle")
     matters = _most_material(result, warnings, judgements)
@@ -293,6 +312,7 @@ def _pack_document(result: ReviewResult, page: bool) -> Document:
     if len(plotted) < len(segments):
         notes.append(f"Only the {_MOST_PLOTTED} largest segments have plots.")
     front, sums = booked_parts(result)
+    chapters = [(x, checks[x.name], x in plotted) for x in segments]
     sections = [
         Section("Booked figures", sums),
         *sections,
@@ -302,7 +322,7 @@ def _pack_document(result: ReviewResult, page: bool) -> Document:
         ),
         Section("Notes", notes),
         *sources,
-        *(_chapter(x, checks[x.name], x in plotted) for x in segments),
+        *run_all(_chapter, chapters, None, progress=progress, unit="chapters"),
     ]
     return Document(result.plan.title, [subtitle, headlines(result), *front, matters], sections)
 

@@ -302,16 +302,25 @@ class Simulation(SimulatedUncertainty):
 
     def _draw(self, by: str) -> FloatArray:
         if by == "total":
-            return self.sums("calendar").sum(axis=1, keepdims=True)
-        weights, (groups, count) = self.weights * np.ones(len(self.cells)), self.cells.groups(by)
-        factors = np.ones(count)
-        factors[groups] = weights
-        # Weights that are the same within each group, as discounting is by period, need no new run.
-        if self.unweighted and np.array_equal(factors[groups], weights):
+            by_origin = self._factors("calendar") is None and self._factors("origin") is not None
+            return self.sums("origin" if by_origin else "calendar").sum(axis=1, keepdims=True)
+        if self.unweighted and (factors := self._factors(by)) is not None:
             sums = self.unweighted[by]
             return sums if (factors == 1).all() else sums * factors[:, None]
-        run = _draw_sums(self.kernel, self.cells, weights, self.count, self.seed, self.threads)
-        return run[0][by]
+        weights = self.weights * np.ones(len(self.cells))
+        return _draw_sums(self.kernel, self.cells, weights, self.count, self.seed, self.threads)[0][
+            by
+        ]
+
+    def _factors(self, by: str) -> FloatArray | None:
+        """Return each group's weight if its cells all have the same, so that no new run is needed.
+
+        Discounting is by calendar period. Scaling to booked amounts and reinsurance are by origin.
+        """
+        groups, count = self.cells.groups(by)
+        factors = np.ones(count)
+        factors[groups] = self.weights
+        return factors if (factors[groups] == self.weights).all() else None
 
 
 def simulate(

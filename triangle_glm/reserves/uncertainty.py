@@ -325,8 +325,6 @@ class RecentredDraws(SimulatedUncertainty):
     mean: FloatArray
 
     def _draw(self, by: str) -> FloatArray:
-        if by == "total":
-            return self.sums("calendar").sum(axis=1, keepdims=True)
         sums = self.source.scaled(np.asarray(self.weights)).sums(by)
         shift = self.cells.add(self.weights * self.mean, by) - sums[1].mean(axis=1)
         return np.asarray(sums + shift[:, None])

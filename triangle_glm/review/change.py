@@ -177,14 +177,12 @@ def of_dropped_segment(earlier: RecordedSegment) -> SegmentChange:
     return SegmentChange("gone", earlier.origins, figures, {})
 
 
-def baseline(
-    earlier: RecordedSegment, new: Segment, earned: Earned, past: Segment | None
-) -> Baseline:
-    """Apply an earlier review's judgements to later data.
+def baseline(earlier: RecordedSegment, later: Booking, past: Segment | None) -> Baseline:
+    """Apply an earlier review's judgements to the data of a later one.
 
-    ``earned`` is the later review's, and ``past`` the later data cut at the earlier valuation.
+    ``past`` is the later data cut at the earlier valuation.
     """
-    old, plan = earlier.data(), earlier.plan
+    old, plan, new, earned = earlier.data, earlier.plan, later.data, later.plan.earned
     ages = AgeMap(old.grid, new.grid)
     # Shares by origin are facts of their own valuation, and so are not carried.
     if isinstance(earned, bool) and isinstance(plan.earned, bool) and not new.grid.underwriting:
@@ -220,7 +218,7 @@ def baseline(
         restated = ages.shared * (ages.of_old(corrected.figures.ultimate) - again)
         emergence = _emergence(then, corrected.data, new, ages)
         try:
-            carried = ages.of_new(_carried(earlier, then, new, earned))
+            carried = ages.of_new(_carried(earlier, then, later, earned))
         except TriangleError as error:
             warn(
                 "Last time's judgements cannot be applied to the new data, so experience is only "
@@ -293,12 +291,15 @@ def _corrected(then: Booking, new: Segment, past: Segment | None) -> tuple[Booki
     return corrected, seen
 
 
-def _carried(earlier: RecordedSegment, then: Booking, new: Segment, earned: Earned) -> FloatArray:
-    """Return the ultimates of the earlier review, rolled forward to the new data."""
+def _carried(earlier: RecordedSegment, then: Booking, now: Booking, earned: Earned) -> FloatArray:
+    """Return the ultimates of the earlier review, rolled forward to the new data.
+
+    A method whose keys come out as they are ``now`` is not fitted again.
+    """
     values = copy.deepcopy(earlier.values)
-    apply(changes_of(carry(then, new, earned)), values)
+    apply(changes_of(carry(then, now.data, earned)), values)
     plan = plan_of(values).segments[then.plan.name].model_copy(update={"earned": earned})
-    return np.asarray(book(plan, new).figures.ultimate)
+    return np.asarray(book(plan, now.data, now.fits).figures.ultimate)
 
 
 # Actual against expected: the emergence that the earlier review implied.
@@ -379,7 +380,7 @@ def _timing_methods(then: Booking, measure: str) -> tuple[list[MethodResult], Fl
 def past_of(plan: DataPlan, files: Files, earlier: RecordedSegment, new: Segment) -> Segment | None:
     """Read the later file up to the earlier valuation, if its ages differ and its dates allow it."""
     with suppress(TriangleError), silenced():
-        old = earlier.data().grid
+        old = earlier.data.grid
         shared = np.isin(old.age_months, new.grid.age_months).all()
         if shared or old.start is None or "valued_at" in plan.keywords:
             return None

@@ -109,6 +109,7 @@ class Files:
         self._allowed = [resolved(place) for place in (folder, *others)]
         self._sources = {self.identity(file): table for file, table in (sources or {}).items()}
         self._open: dict[Path, tuple[Reader, DataFile | None]] = {}
+        self._read: dict[str, Data] = {}
         self._expected = defaultdict(list)
         for plan in plans:
             self._expected[self.identity(plan.file)].append(plan.keywords)
@@ -158,6 +159,9 @@ class Files:
         return now == [(file.path, file.stamp) for file in data.files if file]
 
     def read(self, plan: DataPlan) -> Data:
+        """Return a segment's data, which are read once however often they are asked for."""
+        if (key := repr((plan.file, sorted(plan.keywords.items())))) in self._read:
+            return self._read[key]
         reader, file = self.open(plan.file)
         premiums = self.open(plan.premium_file)[1] if plan.premium_file else None
         with collect_caveats(quiet=True) as caught:
@@ -165,7 +169,7 @@ class Files:
             _check_paid(segment)
             if file is None:
                 note(f"A table was read in place of {plan.file}.")
-        return Data(segment, file, tuple(caught), premiums)
+        return self._read.setdefault(key, Data(segment, file, tuple(caught), premiums))
 
 
 def contents_of(reader: Reader, keywords: Keywords) -> Contents:

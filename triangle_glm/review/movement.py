@@ -89,7 +89,7 @@ def _recorded(record: Record, close: Close) -> pd.DataFrame:
     """Return a record's positions. One of format 1 has its own alone, and nothing ceded."""
     if record.positions:
         return pd.DataFrame(record.positions).astype(dict.fromkeys(_AMOUNTS, float))
-    grids = {name: segment.data().grid for name, segment in record.segments.items()}
+    grids = {name: segment.data.grid for name, segment in record.segments.items()}
     years = FinancialYears.of(grids.values())
     return _added(
         [

@@ -56,8 +56,9 @@ class RecordedSegment:
     def plan(self) -> SegmentPlan:
         return plan_of(self.values).segments[self.name]
 
+    @cached_property
     def data(self) -> Segment:
-        """Read its triangles."""
+        """Its triangles."""
         with errors_at(("segments", self.name, "data")):
             data = data_from_json(self.stored)
         if not isinstance(data, Segment) or data.grid.shape[0] != len(self.origins):

@@ -26,7 +26,7 @@ from triangle_glm.review.movement import History, Movement
 from triangle_glm.review.reconcile import Reconciliation
 from triangle_glm.review.record import KIND, Record, check_record_path, checksum_of, closing_text
 from triangle_glm.review.schema import FORMAT_VERSION, Plan, SegmentPlan
-from triangle_glm.review.sensitivity import sensitivities
+from triangle_glm.review.sensitivity import cases_of, sensitivities
 from triangle_glm.review.syntax import ReviewError
 
 
@@ -88,6 +88,18 @@ class SegmentResult:
         They are those of the review's draws, or else of a skewed distribution with its error.
         """
         return quantiles_of(self)
+
+    @cached_property
+    def cases(self) -> list[Any]:
+        """Its part in `ReviewResult.sensitivities`; empty if it failed."""
+        return [] if self.booking is None else cases_of(self.booking)
+
+    @cached_property
+    def findings(self) -> Any:
+        """The checks and refits that both packs show, which a worker may have made already."""
+        from triangle_glm.reporting.review import findings_of
+
+        return findings_of(self)
 
     def by_origin(self) -> pd.DataFrame:
         """Return the booked amounts by origin.
@@ -282,7 +294,7 @@ class ReviewResult:
         """
         if self.close is None:
             raise DataError(f"The review has no total. Correct this first: {self.errors[0]}")
-        return sensitivities(self.close).copy()
+        return sensitivities(self.close, [x.cases for x in self.segments.values()])
 
     def to_dict(self) -> dict[str, Any]:
         """Return the results as the JSON value that ``--json`` prints.
@@ -339,8 +351,10 @@ class ReviewResult:
         check_record_path(path, force=force, valuations=Record.of(record).valuations)
         write_atomically(path, json.dumps(record, indent=1, allow_nan=False).encode())
 
-    def report(self, path: str | os.PathLike[str]) -> None:
+    def report(self, path: str | os.PathLike[str], *, progress: bool | None = None) -> None:
         """Write the pack, to a file ending in ``.xlsx`` or ``.html``.
+
+        ``progress`` is as in `Review.run`.
 
         Examples
         --------
@@ -351,7 +365,7 @@ class ReviewResult:
         """
         from triangle_glm.reporting.review import write_pack
 
-        write_pack(self, path)
+        write_pack(self, path, progress)
 
     def __repr__(self) -> str:
         from triangle_glm.reporting.review import review_summary

@@ -264,7 +264,7 @@ def _new_files(review: Review, data: Any, files: Files) -> dict[str, list[Path]]
 
 def _old_data(plan: DataPlan, files: Files, previous: Record | None) -> Segment:
     if previous is not None and (name := str(plan.key[1])) in previous.segments:
-        return previous.segments[name].data()
+        return previous.segments[name].data
     try:
         return files.read(plan).segment
     except DataError as error:

@@ -18,7 +18,7 @@ import numpy as np
 
 from triangle_glm._document import software_versions
 from triangle_glm._files import write_atomically
-from triangle_glm._parallel import run_all
+from triangle_glm._parallel import attempt, run_all
 from triangle_glm.errors import (
     DataError,
     TriangleError,
@@ -233,6 +233,7 @@ class Review:
         progress: bool | None = None,
         simulate: bool = True,
         reuse: ReviewResult | None = None,
+        for_report: bool = False,
     ) -> ReviewResult:
         """Fit every method, make the selections and add them up.
 
@@ -255,6 +256,9 @@ class Review:
             False leaves out the file's ``draws``.
         reuse : ReviewResult, optional
             The results of this review before an edit. Only what has changed is done again.
+        for_report : bool
+            Whether to make the packs' checks and sensitivities with each segment, and so in the
+            ``executor``. Otherwise the first `ReviewResult.report` makes them.
 
         Examples
         --------
@@ -277,7 +281,9 @@ class Review:
                 known = listing(named.values()) or "none, since it is a record"
                 raise DataError(f"The review reads no file {file} for sources=. It reads {known}.")
         draws = self.plan.draws if simulate else None
-        result = self._run_on(files, draws, _record_of(previous), reuse, executor, progress)
+        result = self._run_on(
+            files, draws, _record_of(previous), reuse, executor, progress, for_report
+        )
         _warn_of(result)
         return result
 
@@ -289,6 +295,7 @@ class Review:
         reuse: ReviewResult | None = None,
         executor: Executor | None = None,
         progress: bool | None = False,
+        for_report: bool = False,
     ) -> ReviewResult:
         curves = dict(self._record.curves) if self._record else {}
 
@@ -301,12 +308,10 @@ class Review:
         plan = self.plan.with_curves(rates)
         data = self._all_data(files, reuse)
         jobs = [
-            self._job(own, data[name], files, draws, previous, reuse)
+            (self._job(own, data[name], files, draws, previous, reuse), for_report)
             for name, own in plan.segments.items()
         ]
-        done = run_all(
-            SegmentJob.run, [(x,) for x in jobs], executor, progress=progress, unit="segments"
-        )
+        done = run_all(SegmentJob.run, jobs, executor, progress=progress, unit="segments")
         segments = dict(zip(plan.segments, done, strict=True))
         earlier = {} if previous is None else previous.segments
         result = ReviewResult(
@@ -374,9 +379,15 @@ class Review:
         earlier = None if previous is None else previous.segments.get(plan.name)
         recorded = None if self._record is None else self._record.segments[plan.name]
         job = SegmentJob(
-            plan, data, draws, self.plan.seed, previous is not None, earlier, recorded=recorded
+            plan,
+            data,
+            draws,
+            self.plan.seed,
+            previous is not None,
+            earlier,
+            recorded=recorded,
+            runs_off=self.plan.solvency2 is not None and not plan.ceded,
         )
-        job = replace(job, runs_off=self.plan.solvency2 is not None and not plan.ceded)
         if reuse and done and data is done.data:
             job = self._reusing(job, done, reuse, same_previous=previous is reuse.previous)
         if (
@@ -406,7 +417,7 @@ class Review:
     ) -> Data:
         if self._record is not None:
             saved = self._record.segments[plan.name]
-            return Data(saved.data(), caveats=saved.data_warnings)
+            return Data(saved.data, caveats=saved.data_warnings)
         if plan.data is None:
             grids = [x.segment.grid for x in others if isinstance(x, Data)]
             if not (plan.manual and grids):
@@ -482,7 +493,7 @@ class SegmentJob:
     past: Segment | None = None
     runs_off: bool = False
 
-    def run(self) -> SegmentResult:
+    def run(self, for_report: bool) -> SegmentResult:
         """Book the segment. A failure is returned as the result's ``error``."""
         plan, data = self.plan, self.data
         if isinstance(data, ReviewError):
@@ -505,7 +516,11 @@ class SegmentJob:
                 return SegmentResult(plan, data, error=error, caveats=tuple(caught))
             baseline, moved = self._change(booking)
         caveats = (*ranked(warnings_in(caught), booking.total.reserve), *notes_in(caught))
-        return SegmentResult(plan, data, booking, None, sample, baseline, moved, caveats)
+        result = SegmentResult(plan, data, booking, None, sample, baseline, moved, caveats)
+        if for_report:
+            # They are kept with the result. If they fail, that is for the report to say.
+            attempt(getattr, result, "findings")
+        return result
 
     def _change(self, now: Booking) -> tuple[change.Baseline | None, change.SegmentChange | None]:
         """Analyse the change in ultimates since the previous review, if there is one."""
@@ -516,9 +531,7 @@ class SegmentJob:
             return None, change.of_new_segment(now)
         try:
             with errors_at(()):
-                baseline = self.baseline or change.baseline(
-                    self.earlier, now.data, now.plan.earned, self.past
-                )
+                baseline = self.baseline or change.baseline(self.earlier, now, self.past)
         except TriangleError as error:
             warn(
                 f"There is no comparison with the previous review: {error} In the movement, any "

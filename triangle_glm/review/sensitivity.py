@@ -10,7 +10,6 @@ from __future__ import annotations
 import json
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
-from functools import lru_cache
 from itertools import groupby
 from typing import Any
 
@@ -27,7 +26,7 @@ from triangle_glm.reserves.basis import FutureCells, Rates
 from triangle_glm.review.booking import Booking, MethodResult, book, rows_of
 from triangle_glm.review.close import Close
 from triangle_glm.review.judgements import Judgement
-from triangle_glm.review.schema import Entry, fitting_order
+from triangle_glm.review.schema import Entry, SegmentPlan, fitting_order
 
 # A key that lists more factors or exclusions than this is measured as one judgement.
 _MOST_APART = 12
@@ -46,16 +45,19 @@ def _rebooked(
         return None
 
 
-def _effect(close: Close | None, booking: Booking, other: Any) -> FloatArray:
-    """Return the rise in the gross and the net reserve, and in their present values.
+def _change(booking: Booking, other: Any) -> FloatArray:
+    """Return rows of the rise in the reserve and in its present value, by origin.
 
-    ``other`` is another booking, or its rows of reserves and of present values by origin. None, for
-    one that failed, gives NaN.
+    ``other`` is another booking, or its rows of those amounts. None, for one that failed, gives NaN.
     """
     if isinstance(other, Booking):
         other = [other.figures.reserve, other.figures.discounted]
-    change = np.array(other, dtype=float) - [booking.figures.reserve, booking.figures.discounted]
-    weights = (not booking.plan.ceded, close.retained[booking.plan.name] if close else np.nan)
+    return np.array(other, dtype=float) - [booking.figures.reserve, booking.figures.discounted]
+
+
+def effect(close: Close | None, plan: SegmentPlan, change: FloatArray) -> FloatArray:
+    """Return the rise in the gross and the net reserve, and in their present values."""
+    weights = (not plan.ceded, close.retained[plan.name] if close else np.nan)
     return np.array([(row * weight).sum() for row in change for weight in weights])
 
 
@@ -75,18 +77,25 @@ def _typed_prior(prior: Any) -> dict[str, Any]:
 _Cases = Iterator[tuple[str, Any]]
 
 
-@lru_cache(maxsize=1)
-def sensitivities(close: Close) -> pd.DataFrame:
-    """Return the table of `ReviewResult.sensitivities`, which both packs then share."""
+def cases_of(booking: Booking) -> list[list[tuple[str, FloatArray]]]:
+    """Return for each kind of case the names of a segment's cases, and its change in each."""
+    with silenced():
+        return [
+            [(case, _change(booking, other)) for case, other in kind(booking)]
+            for kind in (_methods_alone, _longer_tails, _higher_priors, _moved_rates)
+        ]
+
+
+def sensitivities(close: Close, cases: list[Any]) -> pd.DataFrame:
+    """Return the table of `ReviewResult.sensitivities`, given `cases_of` each booking."""
     accounts = (close.total.gross.figures, (close.total.net or close.total.gross).figures)
     booked = np.array([getattr(x, key) for key in ("reserve", "discounted") for x in accounts])
     rows, moved = defaultdict(booked.copy, Booked=booked), defaultdict[str, list[str]](list)
-    with silenced():
-        for cases in (_methods_alone, _longer_tails, _higher_priors, _moved_rates):
-            for booking in close.bookings.values():
-                for case, other in cases(booking):
-                    rows[case] += _effect(close, booking, other)
-                    moved[case].append(booking.plan.name)
+    for of_one_kind in zip(*cases, strict=True):
+        for booking, own in zip(close.bookings.values(), of_one_kind, strict=True):
+            for case, change in own:
+                rows[case] += effect(close, booking.plan, change)
+                moved[case].append(booking.plan.name)
     columns = ["gross", "net", "gross_discounted", "net_discounted"]
     frame = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="case"), columns)
     return frame.assign(
@@ -162,13 +171,9 @@ def _moved_rates(booking: Booking) -> _Cases:
 _Row = tuple[str, str, str, str, Any, str]
 
 
-def effects(booking: Booking, close: Close | None) -> Iterator[tuple[Any, ...]]:
-    """Yield a segment's judgements, with its name first and the gross and net effects in place.
-
-    An effect is the booked reserve less that without the one judgement.
-    """
-    for *words, other, why in _rows(booking):
-        yield booking.plan.name, *words, *(0.0 - _effect(close, booking, other)[:2]), why
+def judgements_of(booking: Booking) -> list[tuple[Any, ...]]:
+    """Return a segment's judgements, each with the change that would follow from undoing it."""
+    return [(*words, _change(booking, other), why) for *words, other, why in _rows(booking)]
 
 
 def written(value: Any) -> str:

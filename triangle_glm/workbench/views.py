@@ -165,7 +165,7 @@ def _factors_then(earlier: RecordedSegment | None, method: MethodResult) -> View
 @lru_cache(maxsize=MAX_SEGMENTS)
 def _booked_again(earlier: RecordedSegment | None) -> Booking | None:
     """Return last time's methods and selection on last time's data, if they can be had."""
-    again = parts.or_reason(lambda: book(earlier.plan, earlier.data())) if earlier else None
+    again = parts.or_reason(lambda: book(earlier.plan, earlier.data)) if earlier else None
     return again if isinstance(again, Booking) else None
 
 

@@ -12,12 +12,16 @@ import re
 from collections.abc import Mapping
 from dataclasses import replace
 from itertools import pairwise, zip_longest
+from tempfile import TemporaryDirectory
 from typing import Any, NamedTuple
 
 import numpy as np
+from xlsxwriter.exceptions import FileCreateError
 
 from triangle_glm._document import Document, Table, percent
+from triangle_glm._parallel import run_all
 from triangle_glm._typing import FloatArray
+from triangle_glm.errors import DataError
 from triangle_glm.reporting import close as tables
 from triangle_glm.reporting.excel import (
     FACTOR,
@@ -83,9 +87,21 @@ class SegmentCells(NamedTuple):
     as_values: list[str]
 
 
-def pack_workbook(result: ReviewResult, record: Document) -> bytes:
+def pack_workbook(result: ReviewResult, record: Document, progress: bool | None) -> bytes:
     """Return the live summary and close, the ``record`` of the run, and each segment's sheets."""
-    book = ExcelBook()
+    try:
+        with TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+            return _written(ExcelBook(folder), result, record, progress)
+    except (OSError, FileCreateError) as error:
+        raise DataError(
+            f"The workbook cannot be put together in the folder for temporary files: {error}. Free "
+            "some space there, or name another folder in the environment variable TMPDIR."
+        ) from error
+
+
+def _written(
+    book: ExcelBook, result: ReviewResult, record: Document, progress: bool | None
+) -> bytes:
     bookings = {name: x.booking for name, x in result.segments.items() if x.booking is not None}
     largest = sum(np.abs(x.figures.ultimate).sum() for x in bookings.values())
     front = book.sheet("Summary", result.plan.title, largest)
@@ -94,14 +110,14 @@ def pack_workbook(result: ReviewResult, record: Document) -> bytes:
     rates = _write_rates(book.sheet("Rates", "Discount rates"), result)
     retained = result.close.retained if result.close and result.plan.has_reinsurance else {}
     shorts = abbreviations(bookings, _NAME_LETTERS)
+    jobs = [
+        (book, x, shorts[name], rates[name], retained.get(name), _TABS[k % 2])
+        for k, (name, x) in enumerate(bookings.items())
+    ]
     # A formula's error is a value like any other here; see `terms`.
     with np.errstate(all="ignore"):
-        booked = {
-            name: _write_segment(
-                book, x, shorts[name], rates[name], retained.get(name), _TABS[k % 2]
-            )
-            for k, (name, x) in enumerate(bookings.items())
-        }
+        written = run_all(_write_segment, jobs, None, progress=progress, unit="segments written")
+        booked = dict(zip(bookings, written, strict=True))
         closing = _write_close(sums, result.history, booked) if sums else []
         _write_summary(front, result, booked, closing, record.parts[0], record.parts[1])
     return book.content()
@@ -287,7 +303,7 @@ def _write_figures(
         block.column("Standard error when run", errors, sheet.amount | VALUE, total)
     for row, name in zip(block.rows, names, strict=True):
         if name in booked:
-            sheet.worksheet.write_url(row, 0, f"internal:'{booked[name].sheet}'!A1")
+            sheet.links[row, 0] = booked[name].sheet
             sheet.text(row, 0, name, _LINK)
 
 
