@@ -106,6 +106,19 @@ def test_every_model_keeps_every_promise(fit, promise):
     promise(fit)
 
 
+@pytest.mark.parametrize("name", [name for name in MODELS if name != "Credibility"])
+def test_validation_sets_a_model_against_the_amounts_that_came_in(name):
+    if name == "ClaimsModel":
+        with pytest.raises(tg.ModelError, match="earlier as_of="):
+            fitted(name).validate()
+        return
+    fit = fitted(name)
+    table, amounts = fit.validate(holdout=1).table, fit.triangle.arrays.incremental
+    # The last diagonal, but for the origin and the age that were not there before.
+    assert table["actual"].iloc[0] == pytest.approx(np.fliplr(amounts).diagonal()[1:-1].sum())
+    assert np.isfinite(table["z"]).all()
+
+
 @pytest.mark.parametrize(
     "name", [name for name in MODELS if name not in (*COUNT_MODELS, "ExpectedLoss")]
 )

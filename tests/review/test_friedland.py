@@ -12,6 +12,7 @@ import pytest
 import triangle_glm as tg
 from tests.reference import sample_path
 from triangle_glm.errors import silenced
+from triangle_glm.review.sensitivity import effects
 
 
 @pytest.fixture(scope="module")
@@ -63,7 +64,8 @@ def test_each_method_goes_by_its_own_name_and_lists_its_adjustments(study):
         ("Berquist-Sherman", "incurred"),
         ("Berquist-Sherman", "paid"),
     ]
-    effects = {x.subject: x.effect for x in study.methods["cape_cod"].judgements}
-    assert all(
-        effects[x] for x in ("Rate changes", "Level of claims", "Floor on factors to ultimate")
-    )
+    listed = {row[2] for row in effects(study, None) if row[1] == "cape_cod"}
+    assert listed >= {"Rate changes", "Level of claims", "Floor on factors to ultimate"}
+    method = study.methods["cape_cod"]
+    for keys in (["rate_changes", "term_months"], ["claim_level"], ["cdf_floor"]):
+        assert method.without(*keys).reserve.total != pytest.approx(method.reserve.total, rel=1e-5)

@@ -22,6 +22,7 @@ from triangle_glm.models.base import Results
 from triangle_glm.models.spec import each_triangle, fitted_like, without_hindsight
 from triangle_glm.reserves import Reserve
 from triangle_glm.triangles import Triangle
+from triangle_glm.triangles.claims import Claims
 from triangle_glm.triangles.triangle import whole_diagonals
 
 _LIMIT = 2.4
@@ -72,6 +73,11 @@ class Validation(NamedTuple):
 def validate(fit: Results, holdout: int) -> Validation:
     """Return the result of `Results.validate`."""
     check_options(holdout, None)
+    if isinstance(fit.model.inputs, Claims):
+        raise ModelError(
+            "validate() drops the diagonals of a triangle. To test a model of claim records, read "
+            "them with an earlier as_of=, fit again and compare."
+        )
     refits = [_refit(fit, dropped) for dropped in range(holdout, -1, -1)]
     (first, earliest), today = refits[0], refits[-1][0]
     rows = []
@@ -84,7 +90,7 @@ def validate(fit: Results, holdout: int) -> Validation:
     table = pd.DataFrame(
         rows, valuations, ["actual", "expected", "se", "z", "reserve", "reserve_se"]
     )
-    residuals = np.column_stack([_residuals(today, earliest, ahead) for ahead in range(holdout)])
+    residuals = np.column_stack([_residuals(today, first, earliest, k) for k in range(holdout)])
     return Validation(
         table.rename_axis("valuation"),
         pd.DataFrame(residuals, first.grid.origin_index(), valuations[1:]),
@@ -105,7 +111,12 @@ def _refit(fit: Results, dropped: int) -> tuple[Triangle, Reserve]:
 def _outcome(later: Triangle, past: Triangle, reserve: Reserve) -> tuple[float, Reserve]:
     """Return the amount that came in between two valuations, and its part of the earlier reserve."""
     cells, actual = (np.zeros(past.shape, bool), 0.0) if later is past else held_out(later, past)
-    return actual, reserve.scaled(reserve.future.pick(cells))
+    return actual, reserve.scaled(_on_future(reserve, cells))
+
+
+def _on_future(reserve: Reserve, values: np.ndarray) -> np.ndarray:
+    """Return a triangle's values at a reserve's cells, and 0 at those that lie beyond the triangle."""
+    return reserve.future.pick(np.pad(values, [(0, n) for n in reserve.future.grid.shape]))
 
 
 @np.errstate(all="ignore")
@@ -127,10 +138,11 @@ def _misses(fit: Results) -> Iterator[float]:
     return (abs(_prediction(today, *_refit(fit, dropped))[-1]) for dropped in (1, 2, 3))
 
 
-def _residuals(today: Triangle, reserve: Reserve, ahead: int) -> Any:
+def _residuals(today: Triangle, first: Triangle, reserve: Reserve, ahead: int) -> Any:
     """Return the standardised prediction errors of one diagonal, by origin; NaN if there is none."""
-    future, chosen = reserve.future, reserve.future.ahead == ahead
-    actual = future.add(np.where(chosen, future.pick(today.arrays.incremental), 0.0), "origin")
+    future, known = reserve.future, _on_future(reserve, today.arrays.incremental)
+    chosen = (future.ahead == ahead) & (future.dev < first.shape[1])
+    actual = future.add(np.where(chosen, known, 0.0), "origin")
     expected, se = reserve.scaled(chosen).moments("origin")
     return safe_divide(actual - expected, se, np.nan)
 

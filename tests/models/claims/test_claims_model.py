@@ -170,7 +170,12 @@ def test_thin_and_odd_records_give_finite_figures(seed, years, size, grain, basi
     assume((records["report"] <= world.valuation).any())
     with silenced():
         assume(world.claims(grain).triangle().shape[1] > 1)
-        fit = tg.ClaimsModel(world.claims(grain), basis=basis, unexpired=1).fit()
+        try:
+            fit = tg.ClaimsModel(world.claims(grain), basis=basis, unexpired=1).fit()
+        except tg.ModelError as error:
+            # The one refusal that thin records may meet, which has tests of its own.
+            assume("too short to show how late reports develop" not in str(error))
+            raise
         for reserve in (fit.reserve(), fit.reserve().cbni, fit.bootstrap(20, seed=1)):
             assert np.isfinite(reserve.by_calendar().drop(columns="cv")).all(axis=None)
             assert np.isfinite(reserve.se)
