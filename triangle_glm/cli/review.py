@@ -18,7 +18,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from textwrap import fill
 
-from triangle_glm._files import resolved, write_atomically
+from triangle_glm._files import resolved
 from triangle_glm.cli.console import (
     Output,
     announce,
@@ -72,7 +72,7 @@ def _next_run(review: str, data: Iterable[Path]) -> str:
 def run(args: Namespace) -> Output:
     review, reports = Review.load(args.review), args.report or []
     _check_outputs(args, review.inputs)
-    with nullcontext() if args.workers is None else _worker_pool(args.workers) as executor:
+    with nullcontext() if args.workers is None else _worker_pool(args.workers, review) as executor:
         result = review.run(
             previous=args.previous,
             allow_data=args.allow_data,
@@ -114,8 +114,7 @@ def roll(args: Namespace) -> Output:
     data, allowed = _new_data(args.data), args.allow_data
     rolled = rolling.roll(review, data, args.output, previous=previous, allow_data=allowed, **dates)
     inputs = [*review.inputs, *rolled.files, Path(args.previous or review.path)]
-    check_new_review(args.output, inputs, force=bool(args.force))
-    write_atomically(args.output, rolled.review.text.encode())
+    rolled.review._written(args.output, inputs, bool(args.force))
     lines = [
         fill(line, 98, subsequent_indent="  ", break_on_hyphens=False) for line in rolled.lines
     ]
@@ -166,7 +165,7 @@ def serve(args: Namespace) -> Output:
 
 
 @contextmanager
-def _worker_pool(workers: int) -> Iterator[Executor]:
+def _worker_pool(workers: int, review: Review) -> Iterator[Executor]:
     """Start the workers, and end them at once on leaving, whatever they are doing."""
     if not 1 <= workers <= _MOST_WORKERS:
         raise DataError(f"--workers {workers} must be from 1 to {_MOST_WORKERS}.")
@@ -176,7 +175,8 @@ def _worker_pool(workers: int) -> Iterator[Executor]:
     handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
     try:
         for _ in range(workers):
-            executor.submit(int)
+            # Checking the review imports its models, while the parent reads the data.
+            executor.submit(Review, review.text, review.path)
     finally:
         signal.signal(signal.SIGINT, handler)
     try:

@@ -219,7 +219,7 @@ def ledger_table(close: Close) -> Table:
 
 
 def effects_of_close(close: Close) -> Iterator[tuple[Any, ...]]:
-    """Yield the judgements that are made outside the methods, as `sensitivity.effects` does."""
+    """Yield the judgements that are made outside the methods, in the form of those within a segment."""
     plan = close.plan
     total: Any = close.total
     for name, x in close.bookings.items():

@@ -412,9 +412,11 @@ def record_json(result: ReviewResult) -> dict[str, Any]:
         )
     record = result.to_dict()
     for name, own in result.segments.items():
-        if own.data is not None:
-            record["segments"][name]["data"] = data_json(own.data.segment)
-            record["segments"][name]["data_warnings"] = _caveats_json(own.data.caveats)["warnings"]
+        data: Any = own.data
+        record["segments"][name] |= {
+            "data": data_json(data.segment),
+            "data_warnings": _caveats_json(data.caveats)["warnings"],
+        }
     history: Any = result.history
     closing = {"positions": history.positions.to_dict("list"), "year_to_date": history.year_to_date}
     record |= json_value(closing | {"curves": result.curves})
