@@ -19,7 +19,9 @@ from triangle_glm.models import registry
 OPTIONS = {
     "bayes_lognormal": {"prior": {"row": (0.0, 0.05)}},
     "benktander": {"prior": 0.7},
+    "berquist_sherman": {"case_trend": 0.03},
     "bornhuetter_ferguson": {"prior": 0.7},
+    "empirical_bayes": {"exchangeable": "row"},
     "expected_loss": {"prior": 0.7},
 }
 
@@ -51,6 +53,10 @@ def fitted(name, size):
     data = segment(size)
     if name == "multivariate":
         data = {"one": data.paid, "other": segment(size, 12).paid}
+    elif name == "poisson_gamma":
+        data = data.reported_count
+    elif name == "credibility":
+        return tg.Credibility(data, mean=0.7, covariance=0.01 * np.eye(size)).fit()
     return registry.load(name)(data, **OPTIONS.get(name, {})).fit()
 
 

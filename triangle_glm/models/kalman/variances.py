@@ -156,22 +156,28 @@ class WalkPosterior(_linalg.NormalPosterior):
         if likelihood is None:
             return covariance, covariance
         gain = seen @ (likelihood.design @ self._spread).T / self.scale
-        error, crossed = covariance.copy(), []
-        for name, change in zip(likelihood.free, changes.mean(axis=0), strict=True):
+        error, crossed = covariance.copy(), np.empty((len(likelihood.free), *gain.shape))
+        for k, name in enumerate(likelihood.free):
             if name == OBSERVATION:
-                loading, unseen = -gain, flat
-                crossed.append(loading.T)
+                loading, unseen, crossed[k] = gain, flat, -gain
             else:
                 own = likelihood.design[:, regression.sources == name]
                 loading = slope[:, regression.sources == name] - gain @ own
                 later = np.flatnonzero(~regression.met & (regression.step_sources == name))
                 unseen = (matrix @ regression.steps[:, later]).toarray()
-                crossed.append(own @ loading.T)
-            error += change * (loading @ loading.T + unseen @ unseen.T)
+                crossed[k] = loading @ own.T
+            error += changes[:, k].mean() * (loading @ loading.T + unseen @ unseen.T)
         at = np.array([self.variances[name] for name in likelihood.free])
         for change in changes:
-            columns = np.column_stack([np.tensordot(change, crossed, 1), likelihood.response])
-            white = linalg.solve_triangular(likelihood.factor(at + change), columns, lower=True)
+            # The response is whitened along with the covariances, as their last column.
+            columns = np.vstack([np.tensordot(change, crossed, 1), likelihood.response]).T
+            white = linalg.solve_triangular(
+                likelihood.factor(at + change),
+                columns,
+                lower=True,
+                overwrite_b=True,
+                check_finite=False,
+            )
             explained, gap = white[:, :-1], white[:, -1] @ white[:, :-1]
             error += (np.outer(gap, gap) - explained.T @ explained) / len(changes)
         return covariance, error
