@@ -1,8 +1,8 @@
 """What a user waits for with each model: its reserve, its report, and its one-year view.
 
-The last is ``one_year``, ``run_off`` and ``risk_margin`` together. Each step starts from a new fit, and
-counts it. The data are quarterly beyond 10 by 10, and monthly beyond 40 by 40. Name models or sizes to
-run only those; 120 must be asked for: ``python benchmarks/models.py mack clark 120``.
+The last is ``one_year``, ``run_off`` and, for payments, ``risk_margin``. Each step starts from a new
+fit, and counts it. The data are quarterly beyond 10 by 10, and monthly beyond 40 by 40. Name models or
+sizes to run only those; 120 must be asked for: ``python benchmarks/models.py mack clark 120``.
 """
 
 import sys
@@ -70,7 +70,9 @@ def report(fit):
 
 
 def one_year(fit):
-    return fit.one_year().se, fit.run_off(), fit.risk_margin(rate=0.03)
+    year = fit.one_year()
+    is_cash = year.measure in (None, "paid")
+    return year.se, fit.run_off(), is_cash and fit.risk_margin(rate=0.03)
 
 
 def seconds(step, name, size):

@@ -39,7 +39,6 @@ from triangle_glm.design.matrix import standard_errors
 from triangle_glm.errors import DataError, ModelError, note, warn
 from triangle_glm.models import hooks
 from triangle_glm.models.base import Model, Results
-from triangle_glm.models.hooks import Description, coefficient_table
 from triangle_glm.models.reasonableness import (
     format_amount,
     heaviest_future,
@@ -568,16 +567,16 @@ class ClarkResults(Results):
     def own_checks(self) -> dict[str, hooks.Check]:
         return {"Growth curve": _curve_check(self.linearize())}
 
-    def describe(self) -> Description:
+    def describe(self) -> hooks.Description:
         max_age = self.model.max_age
         facts: dict[str, object] = {
             "Scale": self.scale,
             "Residual df": self._fit.df,
             "Development ends": "never" if self._end == np.inf else f"at age {max_age:g}",
         }
-        table = coefficient_table(self.params, self.bse, self._fit.df)
+        table = hooks.coefficient_table(self.params, self.bse, self._fit.df)
         notes = ["theta is in months from the average accident date."]
-        return Description(facts, {"Curve": table.iloc[:2], "Levels": table.iloc[2:]}, notes)
+        return hooks.Description(facts, {"Curve": table.iloc[:2], "Levels": table.iloc[2:]}, notes)
 
 
 def _curve_check(fit: hooks.Linearization) -> hooks.Check:

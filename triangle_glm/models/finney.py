@@ -29,7 +29,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from triangle_glm import _linalg
-from triangle_glm._linalg import Matrix
 from triangle_glm._typing import FloatArray, IntArray
 from triangle_glm.reserves.basis import FutureCells
 from triangle_glm.reserves.simulation import Block, Tally
@@ -169,7 +168,7 @@ class Gaussian:
         A known part of each log.
     """
 
-    matrix: Matrix
+    matrix: _linalg.Matrix
     params: FloatArray
     covariance: FloatArray
     noise: FloatArray | float
@@ -398,7 +397,7 @@ class Pairs:
 
 
 def _by_origin_and_age(
-    matrix: Matrix, origin: IntArray, dev: IntArray, sizes: FloatArray
+    matrix: _linalg.Matrix, origin: IntArray, dev: IntArray, sizes: FloatArray
 ) -> tuple[FloatArray, FloatArray] | None:
     """Return the design's parts by origin and by age, or None if it is not their sum.
 
@@ -467,7 +466,7 @@ class LognormalSampler:
         logs: Gaussian,
         mean: FloatArray,
         *,
-        loading: Matrix | None = None,
+        loading: _linalg.Matrix | None = None,
         pool: FloatArray | None = None,
         offset: FloatArray | None = None,
     ) -> None:

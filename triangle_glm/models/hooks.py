@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 
 from triangle_glm import _linalg
-from triangle_glm._linalg import Matrix
 from triangle_glm._typing import BoolArray, FloatArray
 from triangle_glm.errors import ModelError
 from triangle_glm.models.weights import exposure_on
@@ -79,7 +78,7 @@ def untested(reason: str) -> Check:
     return Check(np.nan, np.nan, f"Not tested: {reason}.")
 
 
-def orthonormal(matrix: Matrix) -> FloatArray:
+def orthonormal(matrix: _linalg.Matrix) -> FloatArray:
     """Return orthonormal columns that span those of a matrix."""
     return np.asarray(matrix @ _linalg.whitening(_linalg.gram(matrix)))
 

@@ -24,7 +24,6 @@ from triangle_glm.design.formula import Formula, hankel_basis, level_label
 from triangle_glm.design.matrix import Design, Rectangle, linked, standard_errors
 from triangle_glm.errors import ModelError, check_choice, listing, note
 from triangle_glm.models import hooks
-from triangle_glm.models.hooks import Description, coefficient_table
 from triangle_glm.models.results import Results
 from triangle_glm.models.trends import trend_panels, trend_table, variance_table
 from triangle_glm.reserves import Reserve
@@ -256,10 +255,10 @@ class FormulaResults(Results):
     def panels(self) -> list[hooks.Effect]:
         return trend_panels(self) if len(self._solution.names) else super().panels()
 
-    def _with_coefficients(self, own: Description) -> Description:
+    def _with_coefficients(self, own: hooks.Description) -> hooks.Description:
         """Add the coefficients, and any calendar effects, to the contents of a summary."""
         df = self.df_resid if self._use_t else None
-        tables = {"Coefficients": coefficient_table(self.params, self.bse, df)} | own.tables
+        tables = {"Coefficients": hooks.coefficient_table(self.params, self.bse, df)} | own.tables
         if len(self._variance_ratios) > 1:
             tables["Variances by age"] = variance_table(self)
         if self._formula.uses("hankel") and "hankel(calendar)" in self._solution.design.terms:
@@ -273,7 +272,7 @@ class FormulaResults(Results):
                 "Calendar effects have zero sum and zero trend over the observed diagonals. Future "
                 f"ones {future}: the past trend continues through the other terms."
             )
-        return Description(own.facts, tables, own.notes)
+        return hooks.Description(own.facts, tables, own.notes)
 
 
 def statsmodels_inference(

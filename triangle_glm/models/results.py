@@ -24,7 +24,6 @@ from triangle_glm.errors import (
     warnings_in,
 )
 from triangle_glm.models import hooks
-from triangle_glm.models.hooks import Description, coefficient_table
 from triangle_glm.models.trends import with_future_trend
 from triangle_glm.patterns import Pattern
 from triangle_glm.patterns.pattern import from_expected
@@ -151,9 +150,11 @@ class Results:
             )
         return by_regression(self, cells)
 
-    def describe(self) -> Description:
+    def describe(self) -> hooks.Description:
         """Return the contents of the summary; by default, the estimates."""
-        return Description(tables={"Estimates": coefficient_table(self.params, self.bse)})
+        return hooks.Description(
+            tables={"Estimates": hooks.coefficient_table(self.params, self.bse)}
+        )
 
     def on_basis(self, basis: str | None) -> Results:
         """Return the results that project ``"paid"`` or ``"incurred"`` amounts; None is the default.
@@ -483,7 +484,9 @@ class Results:
         """Return the one-year error of each future year, as seen from today.
 
         The first is that of `one_year`, and their squares add up to the reserve's ``msep``. For
-        `Mack` they are those of Merz and Wüthrich (2014).
+        `Mack` they are those of Merz and Wüthrich (2014). Where they are simulated, and the origins
+        and years are too many for the draws, the last years share what is left in proportion to the
+        variances of their amounts.
 
         Parameters
         ----------

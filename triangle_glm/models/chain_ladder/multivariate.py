@@ -30,7 +30,6 @@ from triangle_glm._typing import BoolArray, FloatArray, IntArray
 from triangle_glm.errors import DataError, ModelError, listing, note, silenced, warn, within
 from triangle_glm.models import hooks
 from triangle_glm.models.base import Model, Results, checked_triangle
-from triangle_glm.models.hooks import Description
 from triangle_glm.models.reasonableness import Compared, heaviest_future, warn_if_far
 from triangle_glm.patterns.averages import complete_variances
 from triangle_glm.reserves import Reserve
@@ -642,7 +641,7 @@ class MultivariateResults(Results):
 
         warn_if_far(self.triangle, reserve, cause, fit=self)
 
-    def describe(self) -> Description:
+    def describe(self) -> hooks.Description:
         with silenced():
             parts = {str(k): (x.total, x.se) for k, x in self.reserves(earned=False).items()}
         tables = {
@@ -655,4 +654,4 @@ class MultivariateResults(Results):
             tables["Correlations, with 95% intervals"] = pairs
         facts: dict[str, object] = {"Triangles": len(parts)}
         facts["Joint steps"] = f"{self._joint.sum()} of {len(self._joint)}"
-        return Description(facts, tables)
+        return hooks.Description(facts, tables)

@@ -27,7 +27,6 @@ from triangle_glm.models.chain_ladder.model import (
     describe_link,
     parts_of_sigma,
 )
-from triangle_glm.models.hooks import Description
 from triangle_glm.models.inference import development_table
 from triangle_glm.models.reasonableness import FAR
 from triangle_glm.patterns.averages import SIGMA_RULES, LinkRatioAverage, link_ratio_table
@@ -514,7 +513,7 @@ class LinkRatioResults(Results):
         """Return the lines of the summary that are the model's own."""
         return {}
 
-    def describe(self) -> Description:
+    def describe(self) -> hooks.Description:
         model, grid, ratios = self.model, self.triangle.grid, self._estimates.ratios
         table = pd.DataFrame({"factor": self.params, "std err": self.bse, "sigma": self.sigma})
         table["to ultimate"] = to_ultimate(self._steps.factor)[:-1]
@@ -541,7 +540,7 @@ class LinkRatioResults(Results):
             )
         if (own := model._sigmas.own) is not None and not np.isnan(own).all():
             notes.append(f"The sigma from {grid.name_ages(~np.isnan(own))} is given.")
-        return Description(facts, {"Development factors": table}, notes)
+        return hooks.Description(facts, {"Development factors": table}, notes)
 
     def _name_links(self, links: BoolArray) -> str:
         grid = self.triangle.grid

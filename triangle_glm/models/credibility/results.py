@@ -23,7 +23,6 @@ from triangle_glm.models.credibility.errors import (
     poisson_gamma_skewness,
 )
 from triangle_glm.models.credibility.estimation import GIVE_VARIANCES
-from triangle_glm.models.hooks import Description
 from triangle_glm.models.reasonableness import Compared, heaviest_residuals, warn_if_far
 from triangle_glm.models.results import Results
 from triangle_glm.patterns import Pattern
@@ -478,7 +477,7 @@ class CredibilityResults(Results):
         levels = hooks.Effect(title, "Origin", grid.origins, level, se, prior=prior)
         return [levels, hooks.shares(grid.ages, self._solution.shares)]
 
-    def describe(self) -> Description:
+    def describe(self) -> hooks.Description:
         solution, pattern = self._solution, self.pattern
         experience = solution.experience
         own = np.full(len(experience.claims), np.nan)
@@ -513,7 +512,7 @@ class CredibilityResults(Results):
             title = name.capitalize() + ("" if name == "concentration" else " variance")
             facts[title] = "infinite: a fixed pattern" if value == np.inf else value
         tables = {"Claims for a unit of exposure": levels, "Pattern": shares.iloc[:width]}
-        return Description(facts, tables, [self._errors_covered()])
+        return hooks.Description(facts, tables, [self._errors_covered()])
 
 
 class NextPeriodReserve(Reserve):

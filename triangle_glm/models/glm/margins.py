@@ -23,7 +23,6 @@ from typing import Any
 import numpy as np
 
 from triangle_glm import _linalg
-from triangle_glm._linalg import Matrix, safe_divide
 from triangle_glm._typing import BoolArray, FloatArray, IntArray
 from triangle_glm.design.formula import SPELLINGS, level_label
 from triangle_glm.design.matrix import Design, linked
@@ -79,9 +78,9 @@ def match_margins(
     Returns the two sets of factors, and marks the sets that needed the floor and that did not settle.
     """
     row_totals, column_totals = table.sum(axis=1, keepdims=True), table.sum(axis=0)[:, None]
-    row_shares, rows = safe_divide(table, row_totals), safe_divide(rows, row_totals)
-    column_shares = safe_divide(table.T, column_totals)
-    columns = safe_divide(columns, column_totals)
+    row_shares, rows = _linalg.safe_divide(table, row_totals), _linalg.safe_divide(rows, row_totals)
+    column_shares = _linalg.safe_divide(table.T, column_totals)
+    columns = _linalg.safe_divide(columns, column_totals)
     # Rows and columns share one free scale. Holding each at 1 on average keeps the floor fair.
     sizes, by_column = np.abs(table) / np.abs(table).sum(), start
     row_sizes, column_sizes = sizes.sum(axis=1), sizes.sum(axis=0)
@@ -301,7 +300,7 @@ class TwoWaySolution(GLMSolution):
             [first[:1] + second[:1], first[1:] - first[:1], second[1:] - second[:1]]
         )
 
-    def rows(self, grid: Grid, origin: IntArray, dev: IntArray) -> Matrix:
+    def rows(self, grid: Grid, origin: IntArray, dev: IntArray) -> _linalg.Matrix:
         parts = [np.ones((len(origin), min(self.count, 1)))]
         for term, levels in self._levels.items():
             codes, size = (
@@ -311,7 +310,7 @@ class TwoWaySolution(GLMSolution):
         return _linalg.beside(parts)
 
     @cached_property
-    def _matrix(self) -> Matrix:
+    def _matrix(self) -> _linalg.Matrix:
         return self.rows(self.problem.grid, *np.nonzero(self.cells))
 
     @cached_property

@@ -23,7 +23,6 @@ from triangle_glm.models.glm.bootstrap import make_kernel
 from triangle_glm.models.glm.margins import TwoWaySolution, name_lines, nearly_cancelling
 from triangle_glm.models.glm.solvers import GLMSolution
 from triangle_glm.models.glm.tweedie import PowerProfile
-from triangle_glm.models.hooks import Description
 from triangle_glm.models.inference import (
     FormulaResults,
     RowColumn,
@@ -412,7 +411,7 @@ class GLMResults(FormulaResults):
             raise ModelError("The power was given. Fit with family='tweedie', power='estimate'.")
         return self._profile.interval
 
-    def describe(self) -> Description:
+    def describe(self) -> hooks.Description:
         fit, has_likelihood = self._solution, self._problem.family.has_likelihood
         facts: dict[str, object] = {
             "Solver": self.solver,
@@ -438,7 +437,7 @@ class GLMResults(FormulaResults):
             low, high = self.power_interval()
             facts["Power, estimated"] = f"{self.power:g} (95%: {low:g} to {high:g})"
             notes.append("The standard errors take the estimated power as known.")
-        return self._with_coefficients(Description(facts, {}, notes))
+        return self._with_coefficients(hooks.Description(facts, {}, notes))
 
 
 def _why_not_nested(larger: GLMSolution, smaller: GLMSolution) -> str:

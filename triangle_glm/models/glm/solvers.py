@@ -25,7 +25,6 @@ from typing import Any, ClassVar
 import numpy as np
 
 from triangle_glm import _linalg
-from triangle_glm._linalg import Matrix
 from triangle_glm._typing import BoolArray, FloatArray, IntArray
 from triangle_glm.design.formula import Formula
 from triangle_glm.design.matrix import Design, in_span
@@ -162,12 +161,12 @@ def _integral(mean: FloatArray, exponent: float) -> FloatArray:
 
 @np.errstate(all="ignore")
 def newton(
-    matrix: Matrix,
+    matrix: _linalg.Matrix,
     amounts: FloatArray,
     start: FloatArray,
     weight: FloatArray,
     family: Family,
-    projection: Matrix | None = None,
+    projection: _linalg.Matrix | None = None,
 ) -> tuple[FloatArray, BoolArray]:
     """Maximise the quasi-likelihood of each column of ``amounts``, by steps that are halved to gain.
 
@@ -224,7 +223,11 @@ def newton(
 
 
 def _newton_step(
-    matrix: Matrix, score: FloatArray, expected: FloatArray, observed: FloatArray, refit: bool
+    matrix: _linalg.Matrix,
+    score: FloatArray,
+    expected: FloatArray,
+    observed: FloatArray,
+    refit: bool,
 ) -> FloatArray:
     """Solve for each column's step with the observed information, which converges fastest.
 
@@ -247,7 +250,7 @@ def _newton_step(
     return step
 
 
-def _solved(matrix: Matrix, weight: FloatArray, gradient: FloatArray) -> FloatArray:
+def _solved(matrix: _linalg.Matrix, weight: FloatArray, gradient: FloatArray) -> FloatArray:
     """Return ``(X' W X)^-1 gradient``; the factorisation fails unless that is positive definite."""
     from scipy.linalg import cho_factor, cho_solve
 
@@ -374,7 +377,7 @@ class GLMSolution:
         """Return the means of a rectangle: NaN where there is no estimate, unless ``needed``."""
 
     @abstractmethod
-    def rows(self, grid: Grid, origin: IntArray, dev: IntArray) -> Matrix:
+    def rows(self, grid: Grid, origin: IntArray, dev: IntArray) -> _linalg.Matrix:
         """Return the design's rows for some cells."""
 
     @abstractmethod
@@ -629,7 +632,7 @@ class DesignSolution(GLMSolution):
             mean = exposure * np.exp(rectangle.predictor(self.params))
         return np.where(zero, 0.0, np.where(rectangle.known, mean, np.nan))
 
-    def rows(self, grid: Grid, origin: IntArray, dev: IntArray) -> Matrix:
+    def rows(self, grid: Grid, origin: IntArray, dev: IntArray) -> _linalg.Matrix:
         return self.design.on(grid).rows(origin, dev)
 
     def leverage(self) -> FloatArray:

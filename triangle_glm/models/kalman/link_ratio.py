@@ -24,7 +24,6 @@ from triangle_glm._options import option, with_options
 from triangle_glm._typing import FloatArray
 from triangle_glm.errors import ModelError, collect_caveats, relay, warn
 from triangle_glm.models import hooks
-from triangle_glm.models.hooks import Description
 from triangle_glm.models.kalman.base import (
     BayesianKalmanResults,
     StateSpaceModel,
@@ -301,7 +300,7 @@ class KalmanLinkRatioResults(BayesianKalmanResults):
         )
         return hooks.Linearization(cells, root / deviation[:, None], np.ones(len(step)))
 
-    def describe(self) -> Description:
+    def describe(self) -> hooks.Description:
         prior = self.model._prior
         facts: dict[str, object] = {
             "Link ratios in the fit": int(self._ratios.links.sum()),
@@ -312,4 +311,4 @@ class KalmanLinkRatioResults(BayesianKalmanResults):
         columns = {"posterior mean": self.params, "posterior sd": self.bse}
         table = pd.DataFrame(columns | {"prior mean": prior.mean, "prior sd": prior.sd})
         notes = ["The parameters are per year, and reserves average over their posterior."]
-        return Description(facts, {"Parameters": table}, notes)
+        return hooks.Description(facts, {"Parameters": table}, notes)

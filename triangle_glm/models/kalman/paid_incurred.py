@@ -36,7 +36,6 @@ from triangle_glm.errors import (
     warn,
 )
 from triangle_glm.models import hooks
-from triangle_glm.models.hooks import Description
 from triangle_glm.models.kalman import link_ratio_model, unreal_case_reserves
 from triangle_glm.models.kalman.base import (
     BayesianKalmanResults,
@@ -451,7 +450,7 @@ class KalmanPaidIncurredResults(BayesianKalmanResults):
     def own_checks(self) -> dict[str, hooks.Check]:
         return _prior_checks(self._posteriors)
 
-    def describe(self) -> Description:
+    def describe(self) -> hooks.Description:
         facts: dict[str, object] = {
             "Exposure": "none" if self.triangle.arrays.exposure is None else "used"
         }
@@ -474,7 +473,7 @@ class KalmanPaidIncurredResults(BayesianKalmanResults):
             "the step next year."
         ]
         tables = {"Development by year": pd.DataFrame(columns, steps), "Parameters": parameters}
-        return Description(facts, tables, notes)
+        return hooks.Description(facts, tables, notes)
 
 
 def _fitted_increments(

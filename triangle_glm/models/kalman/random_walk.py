@@ -28,7 +28,6 @@ from statsmodels.tsa.statespace.initialization import Initialization
 from statsmodels.tsa.statespace.kalman_smoother import SMOOTHER_STATE
 
 from triangle_glm import _linalg
-from triangle_glm._linalg import Matrix
 from triangle_glm._options import checked_number, option, with_options
 from triangle_glm._typing import BoolArray, FloatArray, IntArray
 from triangle_glm.design.formula import MAX_ENTRIES, level_label
@@ -45,7 +44,6 @@ from triangle_glm.errors import (
 from triangle_glm.models import hooks
 from triangle_glm.models.base import checked_triangle
 from triangle_glm.models.finney import Gaussian
-from triangle_glm.models.hooks import Description
 from triangle_glm.models.kalman.base import StateSpaceModel, StateSpaceResults
 from triangle_glm.models.kalman.variances import (
     AT_ZERO,
@@ -107,9 +105,9 @@ class EffectGroup(NamedTuple):
         The slots' expected values, as multiples of those of the origin before.
     """
 
-    design: Matrix
-    fixed: Matrix
-    walks: dict[str, Matrix]
+    design: _linalg.Matrix
+    fixed: _linalg.Matrix
+    walks: dict[str, _linalg.Matrix]
     slots: IntArray
     transition: FloatArray
 
@@ -122,7 +120,7 @@ class EffectLabels(NamedTuple):
     names: list[str]
 
 
-def static_effects(design: Matrix, fixed: Matrix, origins: int) -> EffectGroup:
+def static_effects(design: _linalg.Matrix, fixed: _linalg.Matrix, origins: int) -> EffectGroup:
     """Return effects that follow no walk."""
     return EffectGroup(design, fixed, {}, np.zeros((origins, 0), np.intp), np.eye(0))
 
@@ -145,7 +143,7 @@ def stacked(groups: Sequence[EffectGroup]) -> EffectGroup:
     )
 
 
-def dummies(levels: IntArray, count: int, values: FloatArray | float = 1.0) -> Matrix:
+def dummies(levels: IntArray, count: int, values: FloatArray | float = 1.0) -> _linalg.Matrix:
     """Return the design that gives each cell of a rectangle the effect of its level."""
     entries = np.broadcast_to(values, levels.shape).ravel()
     return sparse.csr_array(
@@ -263,7 +261,7 @@ class RandomWalkModel(StateSpaceModel["KalmanResults"]):
         states = [f"state.{k}" for k in range(len(self._order) + len(self._effects.transition))]
         self._observe(self._logs.response, start | self._given, states, max(self._shocks, 1))
 
-    def _design_on(self, grid: Grid) -> Matrix:
+    def _design_on(self, grid: Grid) -> _linalg.Matrix:
         """Return the design on the triangle's grid, or on that grid extended by a tail."""
         if grid.shape != self.triangle.shape:
             raise ModelError(
@@ -781,7 +779,7 @@ class KalmanResults(StateSpaceResults):
         identity = sparse.eye_array(min(matrix.shape), format="csr")
         rows, sums = (identity, matrix) if len(cells) < matrix.shape[1] else (matrix, identity)
         rows = _linalg.compact(rows)
-        likelihood, changes, noise = None, np.zeros((1, 1)), self._noise
+        likelihood, changes, noise = None, np.zeros(0)[:, None], self._noise
         if self._counts_variances:
             likelihood, changes = plausible_variances(
                 self.model._regression, self._estimates, self.model._prior_reach
@@ -821,7 +819,7 @@ class KalmanResults(StateSpaceResults):
         figures = list(table.index), table["effect"].to_numpy(), table["se"].to_numpy()
         return [*super().panels(), hooks.Effect("Log calendar effect", "Calendar period", *figures)]
 
-    def describe(self) -> Description:
+    def describe(self) -> hooks.Description:
         status, prior = pd.Series(self._estimates.status), self.model._prior
         facts: dict[str, object] = {"Cells in the fit": self.nobs_effective, **self._logs.facts}
         facts |= {
@@ -854,7 +852,7 @@ class KalmanResults(StateSpaceResults):
         ]
         if by_cell:
             notes.append(f"effects() has the {listing(by_cell)} effects of each cell.")
-        return Description(facts, tables, notes)
+        return hooks.Description(facts, tables, notes)
 
 
 def _check_update(old: Triangle, new: Triangle) -> None:

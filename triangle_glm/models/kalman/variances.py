@@ -22,7 +22,6 @@ from scipy.optimize import brentq, nnls
 from scipy.special import ndtr
 
 from triangle_glm import _linalg
-from triangle_glm._linalg import Matrix
 from triangle_glm._typing import BoolArray, FloatArray
 from triangle_glm.design.matrix import null_space
 from triangle_glm.errors import ModelError, listing
@@ -74,10 +73,10 @@ class WalkRegression(_linalg.MixedRegression):
 
     def __init__(
         self,
-        matrix: Matrix,
+        matrix: _linalg.Matrix,
         response: FloatArray,
-        fixed: Matrix,
-        walks: Mapping[str, Matrix],
+        fixed: _linalg.Matrix,
+        walks: Mapping[str, _linalg.Matrix],
         prior: CoefficientPrior,
     ) -> None:
         roots = {
@@ -99,7 +98,7 @@ class WalkRegression(_linalg.MixedRegression):
         super().__init__(matrix, response, nobs, fixed @ prior.mean, fixed[:, vague[kept]], random)
 
 
-def _independent_columns(matrix: Matrix) -> tuple[BoolArray, FloatArray]:
+def _independent_columns(matrix: _linalg.Matrix) -> tuple[BoolArray, FloatArray]:
     """Mark a full set of independent columns, and return the null space in the columns' units."""
     lengths = np.sqrt((matrix**2).sum(axis=0))
     kept = lengths > 0
@@ -127,11 +126,11 @@ class WalkPosterior(_linalg.NormalPosterior):
         self.unknown, self.variances = regression.unknown, variances
         self.ahead = regression.steps @ root[:, np.flatnonzero(~met)]
 
-    def known(self, matrix: Matrix) -> BoolArray:
+    def known(self, matrix: _linalg.Matrix) -> BoolArray:
         """Mark the rows of a sparse design that can be estimated."""
         return np.asarray((np.abs(matrix @ self.unknown) < 1e-7).all(axis=1))
 
-    def moments(self, matrix: Matrix) -> FloatArray:
+    def moments(self, matrix: _linalg.Matrix) -> FloatArray:
         """Return the mean and the variance of each row of a design; NaN where it has no estimate."""
         variances = np.asarray(((matrix @ self.ahead) ** 2).sum(axis=1), dtype=float)
         for rows in _linalg.blocks(len(variances), self.loading.shape[1]):
@@ -139,7 +138,7 @@ class WalkPosterior(_linalg.NormalPosterior):
         return np.where(self.known(matrix), [matrix @ self.mean, variances], np.nan)
 
     def errors(
-        self, matrix: Matrix, likelihood: RestrictedLikelihood | None, changes: FloatArray
+        self, matrix: _linalg.Matrix, likelihood: RestrictedLikelihood | None, changes: FloatArray
     ) -> tuple[FloatArray, FloatArray]:
         """Return the covariance of a design's rows, and the mean squared error of their means.
 

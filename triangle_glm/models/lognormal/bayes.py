@@ -17,7 +17,6 @@ import numpy as np
 import pandas as pd
 
 from triangle_glm import _linalg
-from triangle_glm._linalg import MixedRegression, NormalPosterior
 from triangle_glm._options import option, with_options
 from triangle_glm._typing import BoolArray, FloatArray, IntArray
 from triangle_glm.design.matrix import Design, check_rank, null_space
@@ -73,15 +72,15 @@ class BayesLogNormal(LogLinearModel["BayesResults"]):
 
 
 def _iterate_scale(
-    regression: MixedRegression, root: FloatArray, df: int, least: float
-) -> NormalPosterior:
+    regression: _linalg.MixedRegression, root: FloatArray, df: int, least: float
+) -> _linalg.NormalPosterior:
     """Iterate ``scale = sum of squares / df`` upwards from least squares (Verrall 1989, 3.4)."""
-    posterior = NormalPosterior(regression, least, root)
+    posterior = _linalg.NormalPosterior(regression, least, root)
     without_prior = posterior.sum_of_squares / df
     for _ in range(MAX_ITERATIONS):
         if (scale := posterior.sum_of_squares / df) <= posterior.scale * (1 + 1e-13):
             break
-        posterior = NormalPosterior(regression, scale, root)
+        posterior = _linalg.NormalPosterior(regression, scale, root)
     else:
         raise ModelError(
             "The variance of the logs did not converge: the prior and the data are at odds. Check the "
@@ -113,7 +112,7 @@ def design_rank(design: Design, columns: BoolArray) -> int:
 
 def mixed_regression(
     data: LogRegression, centre: FloatArray, vague: FloatArray, random: FloatArray
-) -> MixedRegression:
+) -> _linalg.MixedRegression:
     """Return the regression on coefficients ``centre + vague @ f + random @ u``.
 
     The columns of ``vague`` have no prior, so they are refused if they are aliased.
@@ -138,7 +137,9 @@ def mixed_regression(
                 ) from None
         raise
     short = _linalg.condensed(design.matrix, data.weight, data.response)
-    return MixedRegression(short[:, :-1], short[:, -1], len(data.response), centre, vague, random)
+    return _linalg.MixedRegression(
+        short[:, :-1], short[:, -1], len(data.response), centre, vague, random
+    )
 
 
 class BayesResults(LogLinearResults):
@@ -171,7 +172,7 @@ class BayesResults(LogLinearResults):
         self,
         model: LogLinearModel[Any],
         data: LogRegression,
-        posterior: NormalPosterior,
+        posterior: _linalg.NormalPosterior,
         identified: BoolArray,
         prior: CoefficientPrior | None = None,
     ) -> None:

@@ -18,7 +18,6 @@ import numpy as np
 import pandas as pd
 
 from triangle_glm import _linalg
-from triangle_glm._linalg import MixedRegression, NormalPosterior
 from triangle_glm._options import option, with_options
 from triangle_glm._typing import FloatArray
 from triangle_glm.design.formula import SPELLINGS
@@ -110,7 +109,7 @@ class EmpiricalBayes(LogLinearModel["EmpiricalResults"]):
                     f"for no difference between them, though ones of about {unseen:.0%} would go "
                     "unseen. method='modal' keeps the variance positive."
                 )
-        posterior = NormalPosterior(regression, scale, _whole_root(groups, roots))
+        posterior = _linalg.NormalPosterior(regression, scale, _whole_root(groups, roots))
         fit = EmpiricalResults(
             self, data, posterior, np.asarray(np.hstack([vague, random]).any(axis=1))
         )
@@ -272,7 +271,7 @@ def _whole_root(groups: Sequence[_ExchangeableEffects], roots: Sequence[FloatArr
 
 
 def _reml(
-    regression: MixedRegression, groups: Sequence[_ExchangeableEffects], least: float
+    regression: _linalg.MixedRegression, groups: Sequence[_ExchangeableEffects], least: float
 ) -> tuple[float, list[FloatArray]]:
     """Return the error variance and the root of each group's covariance, by REML.
 
@@ -344,7 +343,7 @@ def _reml(
 
 
 def _modal(
-    regression: MixedRegression, groups: Sequence[_ExchangeableEffects], least: float
+    regression: _linalg.MixedRegression, groups: Sequence[_ExchangeableEffects], least: float
 ) -> tuple[float, list[FloatArray]]:
     """Alternate between effects and variances from least squares on (Verrall 1989, 3.6 and 3.7).
 
@@ -362,7 +361,10 @@ def _modal(
     scale = least
     roots: list[FloatArray] = [np.eye(group.width) for group in groups]
     for _ in range(MAX_ITERATIONS):
-        posterior, before = NormalPosterior(regression, scale, _whole_root(groups, roots)), roots
+        posterior, before = (
+            _linalg.NormalPosterior(regression, scale, _whole_root(groups, roots)),
+            roots,
+        )
         scale, roots = max(posterior.sum_of_squares / (regression.nobs + 2), least), []
         for group, divisor, span in zip(groups, divisors, _spans(groups), strict=True):
             deviations = posterior.effects[span].reshape(-1, group.width)

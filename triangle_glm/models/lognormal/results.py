@@ -23,7 +23,6 @@ from triangle_glm.errors import ModelError, note
 from triangle_glm.models import hooks
 from triangle_glm.models.base import Model
 from triangle_glm.models.finney import Gaussian
-from triangle_glm.models.hooks import Description, coefficient_table
 from triangle_glm.models.inference import (
     FormulaResults,
     development_table,
@@ -285,7 +284,7 @@ class LogLinearResults(FormulaResults):
             mean = np.exp(whole.predictor + whole.noise / 2).reshape(grid.shape)
             return development_table(grid, *self._logs.by_age(rectangle, mean, self._covariance))
 
-    def _description(self, facts: dict[str, object], remark: str) -> Description:
+    def _description(self, facts: dict[str, object], remark: str) -> hooks.Description:
         """Return the summary, given the model's own facts and a remark on its estimates."""
         shared = {"Cells in the fit": self.nobs, "Parameters": len(self._solution.names)}
         facts = shared | self._logs.facts | {"Variance of the logs": self.scale} | facts
@@ -293,5 +292,5 @@ class LogLinearResults(FormulaResults):
         if (negatives := self._logs.negatives) is not None:
             fit, names = negatives.fit, negatives.design.names
             params, errors = pd.Series(fit.params, names), pd.Series(fit.bse, names)
-            tables["Negative amounts"] = coefficient_table(params, errors, negatives.df)
-        return self._with_coefficients(Description(facts, tables, [remark]))
+            tables["Negative amounts"] = hooks.coefficient_table(params, errors, negatives.df)
+        return self._with_coefficients(hooks.Description(facts, tables, [remark]))

@@ -25,7 +25,6 @@ from triangle_glm.errors import DataError, ModelError, relay, silenced, warn
 from triangle_glm.models import hooks
 from triangle_glm.models.base import Model
 from triangle_glm.models.chain_ladder.mack import Mack, MackResults
-from triangle_glm.models.hooks import Description
 from triangle_glm.models.reasonableness import (
     FAR,
     format_amount,
@@ -365,7 +364,7 @@ class PairedResults(Results):
         cells = ~np.isnan(self.standardized())
         return hooks.linearized_by_age(cells, np.ones(cells.sum()))
 
-    def describe(self) -> Description:
+    def describe(self) -> hooks.Description:
         facts: dict[str, object] = {
             name: f"{estimate:.4g} (s.e. {se:.2g})"
             for name, (estimate, se) in self._parameters.items()
@@ -373,7 +372,7 @@ class PairedResults(Results):
         }
         if self.model.tail is not None:
             facts["Tail factor"] = self._ladder().params.get("tail", 1.0)
-        return Description(facts, {"Development": self.steps()})
+        return hooks.Description(facts, {"Development": self.steps()})
 
     def _refuse_absurd(self) -> None:
         """Refuse payments that neither chain ladder nor the case reserves come near to."""
