@@ -50,7 +50,7 @@ CLOSED = {
 
 @pytest.mark.parametrize(("model", "amounts", "options"), CLOSED.values(), ids=CLOSED)
 def test_closed_forms_are_the_slopes_of_slow_refits(model, amounts, options, monkeypatch):
-    monkeypatch.delattr(influence, "_refitted_totals")
+    monkeypatch.delattr(influence, "_refitted_effects")
     with silenced():
         table = model(triangle(amounts)).fit().influence(change=1e-4, **options)
         up, down = (refitted(model, amounts, k, table.index, **options) for k in (1e-4, -1e-4))
@@ -136,3 +136,12 @@ def test_a_zero_cannot_be_named_and_claim_records_have_no_cells():
         fit.influence(cells=[(2, 36)])
     with pytest.raises(tg.ModelError, match="not fitted to a triangle"):
         tg.ClaimsModel(tg.Claims.example()).fit().influence()
+
+
+@pytest.mark.parametrize("model", [tg.CapeCod, tg.Clark])
+def test_a_shortlist_finds_the_cells_of_a_model_that_is_unlike_the_chain_ladder(model, monkeypatch):
+    fit = model(tg.Triangle(simulated_increments(20), cumulative=False, exposure=1e6)).fit()
+    whole = fit.influence()
+    monkeypatch.setattr(influence, "_BUDGET_IF_QUICK", 0)
+    with pytest.warns(tg.TriangleWarning, match="only the 10 of 210 cells"):
+        assert fit.influence().head(8).equals(whole.head(8))

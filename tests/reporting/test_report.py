@@ -266,5 +266,5 @@ def test_a_report_simulates_residuals_once_and_refits_for_a_shortlist(tmp_path, 
     tg.Hertig(tg.Triangle(simulated_increments(40), cumulative=False)).fit().report(
         tmp_path / "a.html"
     )
-    assert calls == {"_simulate": 1, "fitted_like": 93}
-    assert "only the 93 of 820 cells" in " ".join(Page(tmp_path / "a.html").text)
+    assert calls == {"_simulate": 1, "fitted_like": 40 + 40 + 21}
+    assert "only the 21 of 820 cells" in " ".join(Page(tmp_path / "a.html").text)

@@ -7,6 +7,8 @@ refitted for each cell.
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -33,6 +35,8 @@ from triangle_glm.triangles.triangle import altered, on_grid
 
 # Refits times cells. Link-ratio and credibility models fit in about a millisecond.
 _BUDGET, _BUDGET_IF_QUICK, _FEWEST_REFITS = 15_000, 700_000, 10
+# The change in a whole band of cells, which is small so that its effect is nearly linear.
+_PROBE = 0.01
 
 
 def influence_table(
@@ -65,8 +69,10 @@ def influence_table(
             "changed. Ask a model of its triangle, as in tg.Mack(fit.triangle).fit().influence()."
         )
     else:
-        chosen = _affordable(fit, chosen, effort) if cells is None else chosen
-        effect = _refitted_totals(fit, chosen, change, dev_periods) - reserve.total
+        effects = partial(_refitted_effects, fit, reserve.total, dev_periods)
+        chosen = _affordable(fit, chosen, effort, effects) if cells is None else chosen
+        places = np.arange(chosen.size).reshape(chosen.shape)
+        effect = effects((places == k for k in places[chosen]), change)
     origin, dev = np.nonzero(chosen)
     columns = {
         "amount": amounts[chosen],
@@ -84,8 +90,14 @@ def _as_given(fit: Results) -> Triangle:
     return getattr(fit.model.inputs, fit.triangle.arrays.measure or "", fit.triangle)
 
 
-def _affordable(fit: Results, cells: BoolArray, effort: float) -> BoolArray:
-    """Keep the cells that move the chain ladder most, if there are too many to refit for each."""
+def _affordable(
+    fit: Results, cells: BoolArray, effort: float, effects: Callable[..., FloatArray]
+) -> BoolArray:
+    """Keep the cells that are likely to matter most, if there are too many to refit for each.
+
+    The guide is the chain ladder's slope in each cell, plus a term for its band of origins and one for
+    its band of ages. Those terms match the model's own ``effects`` of a change in each whole band.
+    """
     count, triangle = int(cells.sum()), fit.triangle
     most = max(
         int(effort * _BUDGET_IF_QUICK if fit.refits_quickly else _BUDGET) // max(count, 1),
@@ -101,26 +113,35 @@ def _affordable(fit: Results, cells: BoolArray, effort: float) -> BoolArray:
         mack: Any = registry.load("mack")
         guide = mack(on_grid(triangle.grid, sizes, cumulative=False), factors=unseen).fit()
         slopes = guide.gradient(guide.future_cells(None))
-    pull = np.abs(sizes if slopes is None else slopes * sizes)[cells]
+        # As far as the budget allows, a band is a single origin or age.
+        per_axis = 2 * most if fit.refits_quickly else most // 2
+        levels = [k * per_axis // (k.max() + 1) for k in np.indices(cells.shape)]
+        bands = np.array([cells & (level == k) for level in levels for k in np.unique(level)])
+        by_band = effects(bands, _PROBE) / _PROBE
+    members, amounts = 1.0 * bands[:, cells], _as_given(fit).arrays.incremental[cells]
+    pull = amounts if slopes is None else amounts * slopes[cells]
+    missed = np.nan_to_num(by_band - members @ pull)
+    terms = np.linalg.lstsq(members * amounts @ members.T, missed, rcond=None)[0]
+    pull = np.abs(pull + amounts * (terms @ members))
     kept = np.zeros(cells.shape, dtype=bool)
     kept[tuple(np.argwhere(cells)[np.argsort(-pull, kind="stable")[:most]].T)] = True
     warn(
-        f"This model is refitted for each cell, so only the {most} of {count:,} cells that move the "
-        "chain ladder most were tried. Name any others with cells=[(origin, age)]."
+        f"This model is refitted for each cell, so only the {most} of {count:,} cells that are likely "
+        "to matter most were tried. Name any others with cells=[(origin, age)]."
     )
     return kept
 
 
-def _refitted_totals(
-    fit: Results, cells: BoolArray, change: float, dev_periods: DevPeriods
+def _refitted_effects(
+    fit: Results, total: float, dev_periods: DevPeriods, groups: Iterable[BoolArray], change: float
 ) -> FloatArray:
-    triangle, totals, reason = _as_given(fit), np.full(cells.shape, np.nan), ""
-    for origin, dev in np.argwhere(cells):
-        incremental = triangle.arrays.incremental.copy()
-        cumulative = triangle.arrays.cumulative.copy()
-        extra = change * incremental[origin, dev]
-        incremental[origin, dev] += extra
-        cumulative[origin, dev:] += extra
+    """Return the movement in the ``total`` when each group of cells is changed in turn."""
+    triangle, totals, reason = _as_given(fit), [], ""
+    failed = np.zeros(triangle.shape, dtype=bool)
+    for group in groups:
+        extra = np.where(group, change * triangle.arrays.incremental, 0.0)
+        incremental = triangle.arrays.incremental + extra
+        cumulative = triangle.arrays.cumulative + extra.cumsum(axis=1)
         changed: Any = altered(triangle, incremental=incremental, cumulative=cumulative)
         if isinstance(data := fit.model.inputs, Segment):
             # Its other measures stay as they are.
@@ -128,10 +149,11 @@ def _refitted_totals(
         try:
             with silenced():
                 refit = fitted_like(rebuilt(fit.model, changed), fit)
-                totals[origin, dev] = whole_reserve(refit, dev_periods).total
+                totals.append(whole_reserve(refit, dev_periods).total)
         except TriangleError as error:
-            reason = reason or str(error)
+            totals.append(np.nan)
+            reason, failed = reason or str(error), failed | group
     if reason:
-        place = triangle.grid.name_cells(cells & np.isnan(totals))
+        place = triangle.grid.name_cells(failed)
         warn(f"The model fails after the change at {place}, so the effect is NaN there. {reason}")
-    return totals[cells]
+    return np.array(totals) - total

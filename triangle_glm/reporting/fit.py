@@ -46,8 +46,8 @@ from triangle_glm.reserves import Reserve, ReserveSample
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.segment import Segment
 
-# For so few cells a shorter shortlist will do: 93 of the 820 cells of 40 origins by 40 ages.
-_INFLUENCE, _INFLUENTIAL, _EFFORT = "Cells that move the reserve most, if 10% larger", 10, 0.11
+# For so few cells a shorter shortlist will do: 21 of the 820 cells of 40 origins by 40 ages.
+_INFLUENCE, _INFLUENTIAL, _EFFORT = "Cells that move the reserve most, if 10% larger", 10, 0.025
 # A slow model is refitted for the table of influence only up to about 24 origins by 24 ages. A
 # browser takes seconds over a larger table, and a recipe would be mostly data.
 _MOST_CELLS_TO_REFIT, _MOST_CELLS_ON_PAGE, _MOST_CELLS_IN_RECIPE = 300, 20_000, 2000

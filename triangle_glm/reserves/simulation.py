@@ -18,7 +18,7 @@ from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
 from typing import Any, NamedTuple, Protocol, TypeVar
-from weakref import WeakKeyDictionary
+from weakref import finalize
 
 import numpy as np
 
@@ -36,8 +36,8 @@ _Result = TypeVar("_Result")
 MAX_KEPT = 50_000_000
 _CHUNK_FLOATS, _CHUNK_DRAWS = 2**20, 2500
 _QUIET_SECONDS = 2.0
-# What `once` keeps, by fit and name.
-_LATEST: WeakKeyDictionary[Any, dict[str, Any]] = WeakKeyDictionary()
+# What `once` keeps, by the fit's id, since a fit need not be hashable, and then by name.
+_LATEST: dict[int, dict[str, Any]] = {}
 
 
 class Block(NamedTuple):
@@ -185,9 +185,10 @@ def once(fit: Any, name: str, cells: FutureCells | None, work: Callable[[], _Res
 
     Only the latest fit's results are kept, since those of every fit would fill the memory of a review.
     """
-    if fit not in _LATEST:
+    if id(fit) not in _LATEST:
         _LATEST.clear()
-    kept = _LATEST.setdefault(fit, {})
+        finalize(fit, _LATEST.pop, id(fit), None)
+    kept = _LATEST.setdefault(id(fit), {})
     key = None if cells is None else np.r_[cells.origin, cells.dev, cells.ahead].tobytes()
     if (found := kept.get(name)) is None or found[0] != key:
         with collect_caveats(quiet=True) as caught:
