@@ -779,7 +779,8 @@ class KalmanResults(StateSpaceResults):
         identity = sparse.eye_array(min(matrix.shape), format="csr")
         rows, sums = (identity, matrix) if len(cells) < matrix.shape[1] else (matrix, identity)
         rows = _linalg.compact(rows)
-        likelihood, changes, noise = None, np.zeros(0)[:, None], self._noise
+        likelihood, noise = None, self._noise
+        changes: FloatArray = np.zeros((0, 0))
         if self._counts_variances:
             likelihood, changes = plausible_variances(
                 self.model._regression, self._estimates, self.model._prior_reach
