@@ -43,7 +43,9 @@ def snapshot(folder):
         for suffix in ("xlsx", "html"):
             result.report(folder / f"pack.{suffix}")
         session = Session(path)
-        found["workbench: overview"] = numbers_in(views.page(session, None, "", None))
+        found["workbench: overview"] = numbers_in(
+            [views.page(session, None, "", None), views.slow_view(result, "overview", "", "")]
+        )
         for view in ("factors", "ultimates"):
             found[f"workbench: {view}"] = numbers_in(views.page(session, "motor", view, None))
     for sheet in openpyxl.load_workbook(folder / "pack.xlsx"):

@@ -12,7 +12,7 @@ import pytest
 import triangle_glm as tg
 from tests.reference import sample_path
 from triangle_glm.errors import silenced
-from triangle_glm.review.sensitivity import effects
+from triangle_glm.review.sensitivity import judgements_of
 
 
 @pytest.fixture(scope="module")
@@ -64,7 +64,7 @@ def test_each_method_goes_by_its_own_name_and_lists_its_adjustments(study):
         ("Berquist-Sherman", "incurred"),
         ("Berquist-Sherman", "paid"),
     ]
-    listed = {row[2] for row in effects(study, None) if row[1] == "cape_cod"}
+    listed = {row[1] for row in judgements_of(study) if row[0] == "cape_cod"}
     assert listed >= {"Rate changes", "Level of claims", "Floor on factors to ultimate"}
     method = study.methods["cape_cod"]
     for keys in (["rate_changes", "term_months"], ["claim_level"], ["cdf_floor"]):
