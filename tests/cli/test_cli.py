@@ -1,9 +1,12 @@
 import inspect
 import io
 import json
+import signal
 import subprocess
 import sys
+import threading
 
+import duckdb
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,6 +14,7 @@ import pytest
 import triangle_glm as tg
 from tests.book import book_csv
 from tests.reference import PUBLISHED, sample
+from triangle_glm import cli
 from triangle_glm.cli import flags
 from triangle_glm.models import registry
 from triangle_glm.triangles.claims import example_records
@@ -279,3 +283,14 @@ def test_the_main_job_runs_as_a_program_without_the_heavy_libraries(paid):
     command = [sys.executable, "-c", program, "reserve", paid, "--cumulative", "--model", "glm"]
     done = subprocess.run(command, capture_output=True, text=True, check=True)
     assert "18,680,856" in done.stdout
+
+
+def test_ctrl_c_during_a_query_ends_the_command_quietly(monkeypatch):
+    def query(words):
+        threading.Timer(0.2, signal.raise_signal, [signal.SIGINT]).start()
+        # With further threads DuckDB would finish the query before it closed.
+        connection = duckdb.connect(config={"threads": 1})
+        connection.execute("SELECT sum(hash(i)) FROM range(10000000000) AS t(i)")
+
+    monkeypatch.setattr(cli, "_run", query)
+    assert cli.main([]) == 130

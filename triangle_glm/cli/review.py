@@ -191,7 +191,11 @@ def _worker_pool(workers: int, review: Review) -> Iterator[Executor]:
 
 def _follow_parent() -> None:
     """Make a worker end when its parent does, even if that is killed."""
+    from tqdm import tqdm
+
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    # Its own lock is shared between processes, and is reported as leaked when a worker is ended.
+    tqdm.set_lock(threading.RLock())
     threading.Thread(target=_exit_after_parent, daemon=True).start()
 
 
