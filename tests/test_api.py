@@ -63,7 +63,7 @@ UNPROMISED = {
         for member in INTERNAL
     ),
     *("SegmentResult.baseline", "SegmentResult.booking", "SegmentResult.data"),
-    *("SegmentResult.cases", "SegmentResult.findings", "ReviewResult.record"),
+    *("SegmentResult.scenarios", "SegmentResult.findings", "ReviewResult.record"),
     *(f"ManualResults.{member}" for member in ("bootstrap", "reserve", "run_off")),
 }
 

@@ -47,9 +47,9 @@ class FormulaResults(Results):
 
     A subclass supplies the attributes below, ``llf``, and ``_project`` and
     ``_sampler``, which leave out the random walk of future calendar effects. Its ``_solution`` has
-    the ``design``, its ``params`` with their ``unscaled_covariance``, ``leverage()``,
-    and the ``names`` of those that
-    are shown. The chain ladder's reserve needs none of them, so they are read only when wanted.
+    the ``design``, its ``params`` with their ``unscaled_covariance``, ``leverage()``, and the ``names``
+    of those that are shown. The chain ladder's reserve needs none of them, so they are read only when
+    wanted.
     """
 
     nobs: int
@@ -112,14 +112,15 @@ class FormulaResults(Results):
         A quasi-likelihood has no AIC. Its ``llf`` is the extended quasi-likelihood, and this is then
         the quasi-AIC.
         """
-        return -2 * self.llf + 2 * (len(self.params) + len(self._variance_ratios) - 1)
+        return self._criterion(2.0)
+
+    def _criterion(self, penalty: float) -> float:
+        return -2 * self.llf + penalty * (len(self.params) + len(self._variance_ratios) - 1)
 
     @property
     def bic(self) -> float:
         """Schwarz's criterion: ``-2 llf`` plus ``log(nobs)`` for each that `aic` counts."""
-        return -2 * self.llf + float(np.log(max(self.nobs, 1))) * (
-            len(self.params) + len(self._variance_ratios) - 1
-        )
+        return self._criterion(float(np.log(max(self.nobs, 1))))
 
     @property
     def pvalues(self) -> pd.Series:

@@ -175,7 +175,7 @@ def _failure(error: ReviewError, segments: Iterable[SegmentResult]) -> Caveat:
     return Caveat(str(error), "error")
 
 
-def _format(result: ReviewResult) -> doc.Format:
+def review_format(result: ReviewResult) -> doc.Format:
     """Choose one format for the amounts of a review."""
     return amount_format([x.total.ultimate for x in result.segments.values() if x.booking])
 
@@ -221,10 +221,10 @@ def pack_content(result: ReviewResult, page: bool, progress: bool | None = False
 
 
 def findings_of(segment: SegmentResult) -> tuple[list[Any], list[Part], list[Any]]:
-    """Return a segment's cases, checks and judgements, which are slow and serve both packs."""
+    """Return a segment's scenarios, checks and judgements, which are slow and serve both packs."""
     with silenced():
         judgements = [] if segment.booking is None else judgements_of(segment.booking)
-        return segment.cases, _check_parts(segment_checks(segment)), judgements
+        return segment.scenarios, _check_parts(segment_checks(segment)), judgements
 
 
 def _findings(
@@ -380,7 +380,7 @@ def headlines(result: ReviewResult) -> Facts:
         return Facts(
             [("Reserve", "No total")], "", "cards", remarks={"Reserve": "the review failed"}
         )
-    total, write = result.close.total, _format(result)
+    total, write = result.close.total, review_format(result)
     figures, remarks = {}, {}
     for name, account in {"Gross reserve": total.gross, "Net reserve": total.net}.items():
         if account is not None:
@@ -398,7 +398,7 @@ def headlines(result: ReviewResult) -> Facts:
 
 def _most_material(result: ReviewResult, warnings: list[Caveat], judgements: list[Any]) -> Facts:
     """List any failures, and then the largest warnings, surprises, movements and judgements."""
-    write = parts.signed(_format(result), "")
+    write = parts.signed(review_format(result), "")
     found = [(x.stake or 0.0, "Warning", str(x)) for x in warnings]
     found += [(amount, kind, f"{name}: {text}.") for name, amount, kind, text in surprises(result)]
     for segment, place, subject, selected, replaced, gross, net, why in judgements:
@@ -418,7 +418,7 @@ def _most_material(result: ReviewResult, warnings: list[Caveat], judgements: lis
 
 def surprises(result: ReviewResult) -> Iterator[tuple[str, float, str, str]]:
     """Yield each segment's largest departure from the expected, and the change in its prior years."""
-    write, whole = parts.signed(_format(result)), result.close
+    write, whole = parts.signed(review_format(result)), result.close
     for name, change in result.changes.items():
         if totals := [(measure, *x.total) for measure, x in change.emergence.items()]:
             measure, actual, expected = max(totals, key=lambda x: abs(x[1] - x[2]))
@@ -558,7 +558,7 @@ def _judgements(result: ReviewResult, rows: list[Any]) -> list[Part]:
     amounts = ["Gross effect" if reinsured else "Effect", "Net effect"]
     headings = ["Segment", "Where", "Judgement", "Selected", "In place of", *amounts, "Reason"]
     frame = pd.DataFrame(rows, columns=headings).set_index(headings[:2])
-    formats = dict.fromkeys(amounts, parts.signed(_format(result)))
+    formats = dict.fromkeys(amounts, parts.signed(review_format(result)))
     return [
         Table(frame if reinsured else frame.drop(columns="Net effect"), formats=formats),
         "An effect is the booked figure less what it would be without that one judgement, so effects "
@@ -569,7 +569,7 @@ def _judgements(result: ReviewResult, rows: list[Any]) -> list[Part]:
 
 def _sensitivities(result: ReviewResult) -> list[Part]:
     """Return the reserve in each case, and then its difference from the booked one."""
-    cases, write = result.sensitivities().rename_axis("Case"), _format(result)
+    cases, write = result.sensitivities().rename_axis("Case"), review_format(result)
     headings = {key: x for key, x in close.columns_of(result.plan).items() if key in cases}
     amounts = cases[list(headings)].rename(columns=headings)
     changes = (amounts - amounts.iloc[0]).add_suffix(", change")

@@ -26,7 +26,7 @@ from triangle_glm.review.movement import History, Movement
 from triangle_glm.review.reconcile import Reconciliation
 from triangle_glm.review.record import KIND, Record, check_record_path, checksum_of, closing_text
 from triangle_glm.review.schema import FORMAT_VERSION, Plan, SegmentPlan
-from triangle_glm.review.sensitivity import cases_of, sensitivities
+from triangle_glm.review.sensitivity import scenarios_of, sensitivities
 from triangle_glm.review.syntax import ReviewError
 
 
@@ -90,9 +90,9 @@ class SegmentResult:
         return quantiles_of(self)
 
     @cached_property
-    def cases(self) -> list[Any]:
+    def scenarios(self) -> list[Any]:
         """Its part in `ReviewResult.sensitivities`; empty if it failed."""
-        return [] if self.booking is None else cases_of(self.booking)
+        return [] if self.booking is None else scenarios_of(self.booking)
 
     @cached_property
     def findings(self) -> Any:
@@ -294,7 +294,7 @@ class ReviewResult:
         """
         if self.close is None:
             raise DataError(f"The review has no total. Correct this first: {self.errors[0]}")
-        return sensitivities(self.close, [x.cases for x in self.segments.values()])
+        return sensitivities(self.close, [x.scenarios for x in self.segments.values()])
 
     def to_dict(self) -> dict[str, Any]:
         """Return the results as the JSON value that ``--json`` prints.

@@ -77,7 +77,7 @@ def _typed_prior(prior: Any) -> dict[str, Any]:
 _Cases = Iterator[tuple[str, Any]]
 
 
-def cases_of(booking: Booking) -> list[list[tuple[str, FloatArray]]]:
+def scenarios_of(booking: Booking) -> list[list[tuple[str, FloatArray]]]:
     """Return for each kind of case the names of a segment's cases, and its change in each."""
     with silenced():
         return [
@@ -87,7 +87,7 @@ def cases_of(booking: Booking) -> list[list[tuple[str, FloatArray]]]:
 
 
 def sensitivities(close: Close, cases: list[Any]) -> pd.DataFrame:
-    """Return the table of `ReviewResult.sensitivities`, given `cases_of` each booking."""
+    """Return the table of `ReviewResult.sensitivities`, given `scenarios_of` each booking."""
     accounts = (close.total.gross.figures, (close.total.net or close.total.gross).figures)
     booked = np.array([getattr(x, key) for key in ("reserve", "discounted") for x in accounts])
     rows, moved = defaultdict(booked.copy, Booked=booked), defaultdict[str, list[str]](list)

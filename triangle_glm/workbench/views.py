@@ -90,7 +90,7 @@ def page(session: Session, segment: str | None, view: str, method: str | None) -
     """Return all that one view shows. A segment or method that is gone gives way to the default."""
     result, own = session.result, session.result.segments.get(segment or "")
     name = own.name if own else None
-    write = amount_format([x.total.ultimate for x in result.segments.values() if x.booking])
+    write = pack.review_format(result)
     sources = {x.error: x.name for x in result.segments.values()}
     caveats = [(sources.get(error), Caveat(str(error), "error")) for error in result.errors]
     caveats += ranked_warnings(result)

@@ -91,7 +91,7 @@ def pack_workbook(result: ReviewResult, record: Document, progress: bool | None)
     """Return the live summary and close, the ``record`` of the run, and each segment's sheets."""
     try:
         with TemporaryDirectory(ignore_cleanup_errors=True) as folder:
-            return _written(ExcelBook(folder), result, record, progress)
+            return _write_workbook(ExcelBook(folder), result, record, progress)
     except (OSError, FileCreateError) as error:
         raise DataError(
             f"The workbook cannot be put together in the folder for temporary files: {error}. Free "
@@ -99,7 +99,7 @@ def pack_workbook(result: ReviewResult, record: Document, progress: bool | None)
         ) from error
 
 
-def _written(
+def _write_workbook(
     book: ExcelBook, result: ReviewResult, record: Document, progress: bool | None
 ) -> bytes:
     bookings = {name: x.booking for name, x in result.segments.items() if x.booking is not None}
