@@ -67,16 +67,23 @@ def test_the_checks_test_the_residuals_that_the_fit_shows(model):
         fit = model(TAYLOR_ASHE).fit()
     found, own = SimulatedResiduals.of(fit), fit.residuals().to_numpy()
     np.testing.assert_array_equal(found.cells, ~np.isnan(own))
-    ratio = found.values[0] / own[found.cells]
+    ratio = found.values[:, 0] / own[found.cells]
     np.testing.assert_allclose(ratio, ratio[0], rtol=1e-5)
-    np.testing.assert_allclose(found.values[1:].std(axis=0), 1, atol=0.1)
+    np.testing.assert_allclose(found.values[:, 1:].std(axis=1), 1, atol=0.1)
 
 
 def test_simulated_residuals_have_the_covariance_of_a_shrunken_fit():
     root = np.random.default_rng(0).normal(size=(6, 3))
     root /= np.linalg.norm(root, 2)
     draws = checks._simulate(root, np.linspace(0, 1, 6))
-    np.testing.assert_allclose(np.cov(draws.T), np.eye(6) - root @ root.T, atol=0.08)
+    np.testing.assert_allclose(np.cov(draws), np.eye(6) - root @ root.T, atol=0.08)
+
+
+@pytest.mark.parametrize("skewness", [0.3, 1.0, 3.0])
+def test_simulated_errors_have_the_quantiles_of_a_gamma(skewness):
+    draws, levels = checks._simulate(np.zeros((1000, 1)), skewness)[:, 1:], [0.001, 0.1, 0.9, 0.999]
+    expected = stats.pearson3(skewness).ppf(levels)
+    np.testing.assert_allclose(np.quantile(draws, levels), expected, rtol=0.025)
 
 
 def test_the_normality_statistic_is_the_squared_correlation_of_the_qq_plot():

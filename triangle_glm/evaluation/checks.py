@@ -6,6 +6,9 @@ To first order they are ``(I - H)**0.5 z`` for independent errors ``z`` and a ha
 computes one statistic on the observed residuals and on residuals that are simulated in this way. Its
 p-value is the share of them all that are at least as extreme as the observed one.
 
+The time goes on passes over the simulated residuals. So they are held in single precision, with the
+draws of each cell together, and every fit of one size starts from the same normal draws.
+
 Mack's tests use only the ranks of the link ratios within each age, and a normal approximation.
 """
 
@@ -14,7 +17,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -36,7 +39,10 @@ _SEED = 1989
 _DRAWS = {1000: 1999, 10_000: 499, np.inf: 199}
 # Cells times effects, which is the size of a root: a little over 240 origins by 240 ages.
 MOST_ENTRIES = 15_000_000
-_MOST_SKEW = 6.0
+# Up to this skewness a gamma is the cube of a normal, to within 3% in its quantile of 1 in 100,000.
+_SLIGHT_SKEW, _MOST_SKEW = 1.0, 6.0
+# Statistics that differ by less than this are equal but for rounding in single precision.
+_TIE = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +52,7 @@ class SimulatedResiduals:
     Attributes
     ----------
     values : ndarray
-        Standardised residuals with a column for each cell. The first row is observed and the others
+        Standardised residuals with a row for each cell. The first column is observed and the others
         are simulated.
     spread : ndarray
         ``sqrt(1 - h)``, by which each was divided to allow for its leverage ``h``.
@@ -85,16 +91,20 @@ class SimulatedResiduals:
         kept = (spread > 1e-4) & ~np.isnan(observed)
         if not (np.abs(observed[kept]) > ROUNDING).any():
             return None
-        errors = np.vstack([observed, _simulate(root, linear.skewness)])[:, kept]
+        values = _simulate(root, linear.skewness)
+        values[:, 0] = observed / np.abs(observed[kept]).max()
+        values = values[kept]
         spread, shown = spread[kept], np.zeros(cells.shape, dtype=bool)
         shown[cells] = kept
         group = np.unique(np.nonzero(shown)[1] * linear.scale_by_age, return_inverse=True)[1]
-        members = np.eye(group.max() + 1)[group]
-        scale = np.sqrt(errors**2 @ members / (spread**2 @ members))
+        variances = _weighted_sums(np.eye(group.max() + 1)[group], np.square(values))
+        variances /= np.bincount(group, spread**2)[:, None]
+        values /= np.sqrt(np.maximum(variances, 1e-30))[group]
+        values /= spread[:, None].astype(np.float32)
         return cls(
             fit.triangle.grid,
             shown,
-            errors / np.maximum(scale, 1e-300)[:, group] / spread,
+            values,
             spread,
             linear.gain[kept],
             group,
@@ -102,6 +112,12 @@ class SimulatedResiduals:
             float(spread @ spread),
             bool(np.any(linear.skewness)),
         )
+
+    def ordered(self) -> FloatArray:
+        """Return a copy of the values with each column sorted."""
+        rows = self.values.T.copy()
+        rows.sort()
+        return rows.T
 
 
 def simulated_residuals(fit: Results) -> SimulatedResiduals | None:
@@ -114,20 +130,52 @@ def too_large(fit: Results) -> bool:
     return int(fit.triangle.arrays.observed.sum()) * sum(fit.triangle.shape) > MOST_ENTRIES
 
 
+def _weighted_sums(weights: FloatArray, values: FloatArray) -> FloatArray:
+    """Return a row of sums over the cells for each column of ``weights``, in single precision."""
+    return weights.T.astype(np.float32) @ values
+
+
+@lru_cache(maxsize=2)
+def _normals(draws: int, cells: int) -> FloatArray:
+    """Return a row of draws for each cell, after a first column that is left for the observed."""
+    normals = np.zeros((cells, draws + 1), dtype=np.float32)
+    normals[:, 1:] = np.random.default_rng(_SEED).standard_normal((draws, cells)).T
+    return normals
+
+
+def _gammas(normals: FloatArray, skewness: FloatArray) -> FloatArray:
+    """Return gamma errors with mean 0 and variance 1, and a skewness ``6 c`` for each row.
+
+    Drawing them takes ten times as long as Wilson and Hilferty's (1931) cube of a normal ``z``,
+    ``((1 + c u)**3 - 1) / (3 c)`` with ``u = z - c``. So only the more skewed are drawn.
+    """
+    sixth = (skewness[:, None] / 6).astype(np.float32)
+    shifted = normals - sixth
+    errors = shifted * (sixth**2 / 3)
+    errors += sixth
+    errors *= shifted
+    errors += 1
+    errors *= shifted
+    drawn = skewness > _SLIGHT_SKEW
+    shape = 4 / skewness[drawn, None] ** 2
+    rng = np.random.default_rng(_SEED + 1)
+    gammas = rng.standard_gamma(shape, (len(shape), normals.shape[1]))
+    errors[drawn] = (gammas - shape) / np.sqrt(shape)
+    return errors
+
+
 def _simulate(root: FloatArray, skewness: FloatArray | float) -> FloatArray:
-    """Draw rows with covariance ``I - root @ root.T`` from normal or shifted gamma errors."""
-    rng = np.random.default_rng(_SEED)
-    size = (next(draws for most, draws in _DRAWS.items() if len(root) <= most), len(root))
+    """Draw columns with covariance ``I - root @ root.T`` from normal or shifted gamma errors."""
+    errors = _normals(next(draws for most, draws in _DRAWS.items() if len(root) <= most), len(root))
     if np.any(skewness):
-        shape = 4 / np.clip(skewness, 1e-3, _MOST_SKEW) ** 2
-        errors = (rng.standard_gamma(shape, size) - shape) / np.sqrt(shape)
-    else:
-        errors = rng.standard_normal(size)
+        errors = _gammas(errors, np.clip(skewness, 0, _MOST_SKEW) * np.ones(len(root)))
     # (I - RR')**0.5 = I - R f(R'R) R' with f(v) = 1 / (1 + (1 - v)**0.5). This decomposes a matrix
     # of effects by effects, where `psd_root` would take one of cells by cells.
     values, vectors = np.linalg.eigh(root.T @ root)
     rest = np.sqrt(np.where(values > 1 - 1e-8, 0.0, 1 - values))
-    return np.asarray(errors - (errors @ root) @ ((vectors / (1 + rest)) @ vectors.T) @ root.T)
+    half = (root @ (vectors / np.sqrt(1 + rest))).astype(np.float32)
+    fitted = half @ (half.T @ errors)
+    return np.subtract(errors, fitted, out=fitted)
 
 
 # Tests of the link ratios
@@ -196,27 +244,46 @@ def _verdict(statistic: float, p_value: float, failed: str, passed: str) -> Chec
 
 
 def _p_value(statistics: FloatArray) -> float:
-    """Return the share of the statistics, the observed first one among them, that reach it."""
-    return float(np.mean(statistics >= statistics[0] - 1e-9))
+    """Return the share of some sizes, the observed first one among them, that reach it."""
+    return float(np.mean(statistics >= statistics[0] * (1 - _TIE)))
+
+
+def _furthest(sizes: FloatArray) -> int:
+    """Return the position of the largest size, or of the first of several that tie."""
+    return int((sizes >= sizes.max() * (1 - _TIE)).argmax())
 
 
 def _strongest(statistics: FloatArray) -> tuple[int, float, float] | None:
-    """Pick the column whose observed statistic lies furthest from its simulated ones.
+    """Pick the row whose observed statistic lies furthest from its simulated ones.
 
-    Return the column, that distance in standard deviations, and a p-value that allows for the
+    Return the row, that distance in standard deviations, and a p-value that allows for the
     choice. Return None if the fit leaves none of them free to vary.
     """
-    deviation = statistics[1:].std(axis=0)
-    if not (free := deviation > 1e-6).any():
+    deviation = statistics[:, 1:].std(axis=1, keepdims=True)
+    if not (free := deviation > 10 * _TIE).any():
         return None
-    scores = (statistics - statistics[1:].mean(axis=0)) / np.where(free, deviation, np.inf)
-    column = int(np.round(np.abs(scores[0]), 9).argmax())
-    return column, float(scores[0, column]), _p_value(np.abs(scores).max(axis=1))
+    centred = statistics - statistics[:, 1:].mean(axis=1, keepdims=True)
+    scores = centred / np.where(free, deviation, np.inf)
+    row = _furthest(np.abs(scores[:, 0]))
+    return row, float(scores[row, 0]), _p_value(np.abs(scores).max(axis=0))
 
 
-def _unit_columns(matrix: FloatArray) -> FloatArray:
-    sizes = np.linalg.norm(matrix, axis=0)
-    return np.asarray(matrix / np.where(sizes > 1e-9, sizes, np.inf))
+def _products(first: FloatArray, second: FloatArray) -> FloatArray:
+    """Return the sum over the cells of the products of two arrays, for each draw."""
+    return np.asarray(np.einsum("cd,cd->d", first, second))
+
+
+def _unit_columns(matrix: FloatArray, least: float = 1e-9) -> FloatArray:
+    """Scale each column in place to a length of 1, or to 0 if it is shorter than ``least``."""
+    sizes = np.sqrt(_products(matrix, matrix))
+    matrix /= np.where(sizes > least, sizes, np.inf)
+    return matrix
+
+
+def _standardise(values: FloatArray) -> FloatArray:
+    """Centre and scale each column in place, so that sums of products are correlations."""
+    values -= values.mean(axis=0)
+    return _unit_columns(values, 100 * _TIE)
 
 
 def calendar_trend(residuals: SimulatedResiduals) -> Check:
@@ -229,7 +296,7 @@ def calendar_trend(residuals: SimulatedResiduals) -> Check:
     starts = np.unique(calendar)[:-1]
     gain = np.abs(residuals.gain) / np.abs(residuals.gain).max()
     trends = _unit_columns(np.maximum(calendar[:, None] - starts, 0) * gain[:, None])
-    found = _strongest(residuals.values * residuals.spread @ trends)
+    found = _strongest(_weighted_sums(trends * residuals.spread[:, None], residuals.values))
     if found is None:
         return untested("the model fits every calendar period")
     start, score, p_value = found
@@ -250,14 +317,14 @@ def unequal_variance(residuals: SimulatedResiduals) -> Check:
     covariates = (
         covariates - (members.T @ covariates / members.sum(axis=0)[:, None])[residuals.group]
     )
-    sizes = np.abs(residuals.values).T
-    correlations = _unit_columns(sizes - sizes.mean(axis=0)).T @ _unit_columns(covariates)
+    sizes = _standardise(np.abs(residuals.values))
+    correlations = _weighted_sums(_unit_columns(covariates), sizes)
     if (found := _strongest(correlations)) is None:
         return untested("the residuals cannot differ in size")
-    column, score, p_value = found
-    where = ("at later ages", "in later origins", "at larger fitted values")[column]
+    row, score, p_value = found
+    where = ("at later ages", "in later origins", "at larger fitted values")[row]
     failed = f"The residuals spread {'more' if score > 0 else 'less'} {where}."
-    return _verdict(correlations[0, column], p_value, failed, "No sign of unequal variance.")
+    return _verdict(correlations[row, 0], p_value, failed, "No sign of unequal variance.")
 
 
 def normality(residuals: SimulatedResiduals) -> Check:
@@ -266,12 +333,13 @@ def normality(residuals: SimulatedResiduals) -> Check:
     The expected quantiles are the simulated ones. Residuals scaled within each age have short
     tails, so against the normal's quantiles long-tailed errors would seem to fit better.
     """
-    ordered = np.sort(residuals.values, axis=1).T
-    ordered = _unit_columns(ordered - ordered.mean(axis=0))
-    fits = (_unit_columns(ordered.mean(axis=1, keepdims=True)).T @ ordered)[0] ** 2
+    ordered = _standardise(residuals.ordered())
+    ordered -= _unit_columns(ordered.mean(axis=1, keepdims=True))
+    # The squared distance is 2 - 2r, and keeps the digits that a correlation near 1 would lose.
+    distances = _products(ordered, ordered)
     end = ", beyond the skewness that the model expects." if residuals.skewed else "."
     failed, passed = f"The residuals are not normal{end}", f"No sign of non-normality{end}"
-    return _verdict(fits[0], _p_value(-fits), failed, passed)
+    return _verdict((1 - distances[0] / 2) ** 2, _p_value(distances), failed, passed)
 
 
 def _correlation(
@@ -281,22 +349,22 @@ def _correlation(
     origin, dev = np.nonzero(residuals.cells)
     position = np.full(residuals.cells.shape, -1)
     position[origin, dev] = np.arange(len(origin))
-    values, columns, names = residuals.values, [], []
+    values, products, names = residuals.values, [], []
     for (up, back), name in neighbours.items():
         inside = (origin >= up) & (dev >= back) & (dev - back < residuals.grid.shape[1])
         other = position[origin[inside] - up, dev[inside] - back]
         own, other = np.flatnonzero(inside)[other >= 0], other[other >= 0]
         if len(own) >= _LEAST_PAIRS:
-            columns.append((values[:, own] * values[:, other]).mean(axis=1))
+            products.append(_products(values[own], values[other]) / len(own))
             names.append(name)
-    if not columns:
+    if not products:
         return untested("too few residuals have a neighbour")
-    correlations = np.column_stack(columns) / (values**2).mean(axis=1, keepdims=True)
+    correlations = np.array(products) / (_products(values, values) / len(values))
     if (found := _strongest(correlations)) is None:
         return untested("the fit leaves neighbours no freedom")
-    column, score, p_value = found
-    excess = correlations[0, column] - correlations[1:, column].mean()
-    failed = f"Residuals {names[column]} move {'together' if score > 0 else 'in opposition'}."
+    row, score, p_value = found
+    excess = correlations[row, 0] - correlations[row, 1:].mean()
+    failed = f"Residuals {names[row]} move {'together' if score > 0 else 'in opposition'}."
     return _verdict(excess, p_value, failed, f"No sign of correlation {kind}.")
 
 
@@ -312,8 +380,8 @@ def lattice_correlation(residuals: SimulatedResiduals) -> Check:
 def outliers(residuals: SimulatedResiduals) -> Check:
     """Take the residual furthest from zero."""
     sizes = np.abs(residuals.values)
-    worst, p_value = int(np.round(sizes[0], 9).argmax()), _p_value(sizes.max(axis=1))
-    value, (origin, dev) = float(residuals.values[0, worst]), np.argwhere(residuals.cells)[worst]
+    worst, p_value = _furthest(sizes[:, 0]), _p_value(sizes.max(axis=0))
+    value, (origin, dev) = float(residuals.values[worst, 0]), np.argwhere(residuals.cells)[worst]
     place = f"origin {show(residuals.grid.origins[origin])}, age {residuals.grid.ages[dev]}"
     failed = f"The amount at {place} is unusually {'high' if value > 0 else 'low'}."
     return _verdict(value, p_value, failed, f"No outlier; the largest residual is at {place}.")

@@ -262,7 +262,7 @@ def _normal_scores(count: int) -> FloatArray:
 
 def _quantiles(ax: Any, values: FloatArray, simulated: SimulatedResiduals | None) -> None:
     if simulated is not None:
-        low, high = np.quantile(np.sort(simulated.values[1:], axis=1), [0.025, 0.975], axis=0)
+        low, high = np.quantile(simulated.ordered()[:, 1:], [0.025, 0.975], axis=1)
         scores = _normal_scores(len(low))
         ax.fill_between(scores, low, high, color=style.BLUE, alpha=0.18, linewidth=0)
     ax.axline((0, 0), slope=1, color=style.GREY, linewidth=0.8, zorder=1)
