@@ -8,11 +8,9 @@ import triangle_glm as tg
 
 
 def main() -> None:
-    fit = tg.GLM(tg.datasets.load("taylor_ashe"), "row + column").fit()
-    figure, (left, right) = plt.subplots(1, 2, figsize=(11, 3.2), layout="constrained")
-    fit.plot_development(ax=left)
-    fit.bootstrap(100_000, seed=1).plot_distribution(ax=right)
-    figure.savefig(Path(__file__).with_suffix(".png"), dpi=80)
+    fit = tg.GLM(tg.datasets.load("taylor_ashe"), "row + hoerl(dev)", family="gamma").fit()
+    figure = fit.plot_diagnostics(fig=plt.figure(figsize=(11, 4.6), layout="constrained"))
+    figure.savefig(Path(__file__).with_suffix(".png"), dpi=70)
 
 
 if __name__ == "__main__":
