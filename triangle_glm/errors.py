@@ -8,6 +8,7 @@ import os
 import re
 import sys
 import warnings
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
 from contextvars import ContextVar
@@ -18,7 +19,8 @@ from typing import Any, Literal
 
 Interface = Literal["python", "command", "review"]
 Kind = Literal["warning", "note", "error"]
-Row = int | tuple[()]
+# The positions of some triangles in a stack. Of one, or of none, it is also an index of the arrays.
+Row = tuple[int, ...]
 # A handler passes a caveat outwards, changed or not, or stops it by returning None.
 Handler = Callable[["Caveat"], "Caveat | None"]
 
@@ -133,8 +135,8 @@ class Caveat(str):
         The segment, method or line that it concerns, outermost first. The text starts with these.
     message : str
         The text without its place.
-    row : int or tuple
-        Which triangle of a stack it concerns; ``()`` for a single triangle.
+    row : tuple of int
+        The triangles of a stack that it concerns; ``()`` for a single triangle.
     """
 
     kind: Kind
@@ -200,9 +202,10 @@ def relay(caveats: Iterable[Caveat]) -> None:
 
 def _raise(message: str, kind: Kind, topic: str | None, stake: float | None, row: Row) -> None:
     # A caveat that is raised again keeps its topic and its stake.
-    stake = getattr(message, "stake", None) if stake is None else abs(float(stake))
+    if isinstance(message, Caveat):
+        topic, stake = topic or message.topic, message.stake if stake is None else stake
     text = _interface.get()[1](str(message))
-    relay([Caveat(text, kind, topic or getattr(message, "topic", None), stake, (), row)])
+    relay([Caveat(text, kind, topic, stake if stake is None else abs(float(stake)), (), row)])
 
 
 def warn(
@@ -219,8 +222,8 @@ def warn(
         A short name by which other code can recognise the warning.
     stake : float, optional
         The amount of reserve in doubt, by which warnings are ranked.
-    row : int, optional
-        The triangle concerned, in code that works on a stack of them.
+    row : tuple, optional
+        For the package's own code that fits a stack of triangles at once. A model leaves it out.
     """
     _raise(message, "warning", topic, stake, row)
 
@@ -244,8 +247,23 @@ def rows_where(mask: Any) -> list[Row]:
     may have a leading axis of triangles. Without that axis the index is ``()``, the whole array.
     """
     if getattr(mask, "ndim", 0):
-        return list(mask.nonzero()[0].tolist())
+        return [(row,) for row in mask.nonzero()[0].tolist()]
     return [()] if mask else []
+
+
+def rows_alike(masks: Any, axes: int = 1) -> list[tuple[Row, Any]]:
+    """Return each distinct mask that marks something, after the triangles that have it.
+
+    A mask takes the last ``axes``. Most of a book's messages repeat, and are thus worded once.
+    """
+    if masks.ndim == axes:
+        return [((), masks)] if masks.any() else []
+    marked = masks.any(axis=tuple(range(1, masks.ndim))).nonzero()[0]
+    flat = masks[marked].tobytes()
+    size, alike = masks[0].size, defaultdict(list)
+    for start, row in zip(range(0, len(flat), size or 1), marked.tolist(), strict=True):
+        alike[flat[start : start + size]].append(row)
+    return [(tuple(rows), masks[rows[0]]) for rows in alike.values()]
 
 
 @contextmanager

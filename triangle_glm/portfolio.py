@@ -1,7 +1,7 @@
 """Many triangles, reserved at once and added up.
 
-Mack's model and the Poisson chain ladder, with their defaults, are fitted to all the triangles of one
-shape in one array. Any other model is fitted to each triangle in turn, or through an executor. Either
+Mack's model and the Poisson chain ladder, with their defaults, are fitted to all the triangles with
+the same labels in one array. Any other model is fitted to each in turn, or through an executor. Either
 way a member's outcome is its figures and its caveats, and one failure never stops the rest.
 """
 
@@ -13,6 +13,7 @@ from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from functools import partial
+from itertools import compress, repeat
 from typing import IO, TYPE_CHECKING, Any, Literal, TypeAlias
 
 import numpy as np
@@ -37,7 +38,7 @@ from triangle_glm.errors import (
     note,
     ranked,
     remedy,
-    rows_where,
+    rows_alike,
     silenced,
     warn,
 )
@@ -518,16 +519,15 @@ class Portfolio(Mapping[Hashable, Any]):
 
     def _table(self, outcomes: Sequence[Outcome]) -> tuple[pd.DataFrame, IntArray]:
         """Return the table of the outcomes, and the order of its rows by the money at stake."""
-        stakes, rows = np.zeros(len(outcomes)), list(outcomes)
+        stakes, rows = [0.0] * len(outcomes), list(outcomes)
         for place, (value, caveats) in enumerate(outcomes):
-            if value and (
-                warned := [at_stake(x, value[0]) for x in caveats if x.kind == "warning"]
-            ):
-                stakes[place] = max(warned)
-                if warned != sorted(warned, reverse=True):
+            for caveat in caveats if value else ():
+                if caveat.kind == "warning":
+                    stakes[place] = max(stakes[place], at_stake(caveat, value[0]))
+                if caveat.stake is not None:
                     rows[place] = value, ranked(caveats, value[0])
         table = outcome_table(rows, self._index, ("reserve", "se"))
-        return table, np.argsort(-stakes, kind="stable")
+        return table, np.argsort(-np.array(stakes), kind="stable")
 
     def _checked(self, correlation: Any) -> FloatArray | str | None:
         if correlation is None or (isinstance(correlation, str) and correlation == "residuals"):
@@ -699,7 +699,7 @@ def _sample(
 
 
 class StackedMembers:
-    """Members of one shape, by their places in the portfolio.
+    """Members with the same labels and valuation, by their places in the portfolio.
 
     ``complete`` says whether they have every past increment in the fit and no exposure of zero or less.
     """
@@ -708,7 +708,7 @@ class StackedMembers:
         self.places, self.complete = places, complete
         self.stack = Stack.joined([triangle.arrays for triangle in triangles])
         self.data_warnings = [
-            (row, text) for row, x in enumerate(triangles) for text in basis_caveats(x)
+            ((row,), text) for row, x in enumerate(triangles) for text in basis_caveats(x)
         ]
 
     def outcomes(
@@ -716,29 +716,26 @@ class StackedMembers:
     ) -> dict[int, Outcome]:
         """Return the outcomes by place. One that overflows is left to a fit of its own to explain."""
         with collect_caveats(quiet=True) as caught:
-            for position, text in self.data_warnings:
-                warn(text, row=position)
+            for rows, text in self.data_warnings:
+                warn(text, row=rows)
             reserve, se = totals(self.stack)
-            for row in rows_where(np.isnan(se)):
-                warn(unknown_variance("the total"), row=row)
-        values: list[Any] = [
-            (*figures, None) for figures in zip(reserve.tolist(), se.tolist(), strict=True)
-        ]
-        caveats: Any = [[] for _ in values]
+            for rows, _ in rows_alike(np.isnan(se)[:, None]):
+                warn(unknown_variance("the total"), row=rows)
+        values: list[Any] = list(zip(reserve.tolist(), se.tolist(), repeat(None)))
+        caveats: list[list[Caveat]] = [[] for _ in values]
+        sound = np.isfinite(reserve) & ~np.isinf(se)
         for caveat in caught:
-            # A single fit stops at its first error.
-            if values[caveat.row] is not None:  # type: ignore[index]
-                caveats[caveat.row].append(caveat)
-            if caveat.kind == "error":
-                values[caveat.row] = None  # type: ignore[index]
-        sound = np.flatnonzero(np.isfinite(reserve) & ~np.isinf(se)).tolist()
-        # Only a fit of its own can be validated, which may clear an error that is far from Mack's.
-        doubted = {
-            x.row for x in caught if x.topic == STANDARD_ERROR_TOPIC and totals is poisson_totals
-        }
-        return {
-            self.places[row]: (values[row], caveats[row]) for row in sound if row not in doubted
-        }
+            for row in caveat.row:
+                # A single fit stops at its first error.
+                if values[row] is not None:
+                    caveats[row].append(caveat)
+                if caveat.kind == "error":
+                    values[row] = None
+            # Only a fit of its own can be validated, which may clear an error far from Mack's.
+            if totals is poisson_totals and caveat.topic == STANDARD_ERROR_TOPIC:
+                sound[list(caveat.row)] = False
+        found = zip(self.places, zip(values, caveats, strict=True), strict=True)
+        return dict(compress(found, sound.tolist()))
 
 
 def _stacks(members: list[Any]) -> list[StackedMembers]:
@@ -755,9 +752,10 @@ def _stacks(members: list[Any]) -> list[StackedMembers]:
             complete = has_closed_form(triangle) and (
                 arrays.exposure is None or arrays.exposure.min() > 0
             )
-            alike[grid.shape, grid.steps, grid.valuation, bool(complete)].append(place)
+            labels = repr((grid.origins, grid.ages))
+            alike[grid.shape, bool(complete), grid.steps, grid.valuation, labels].append(place)
     stacks = []
-    for ((origins, ages), _, _, complete), places in alike.items():
+    for ((origins, ages), complete, *_), places in alike.items():
         size = max(_MOST_CELLS // (origins * ages), 1)
         for first in range(0, len(places), size):
             chosen = places[first : first + size]

@@ -110,15 +110,18 @@ def outcome_table(
     After those come each row's ``warnings``, ``error`` and ``notes``: lines of text, or None.
     """
     blank = (np.nan,) * len(columns)
-    figures = np.array([(value or blank)[: len(blank)] for value, _ in outcomes], dtype=float)
+    figures = zip(*[value or blank for value, _ in outcomes], strict=False)
+    data: dict[str, Any] = {
+        name: np.array(values, dtype=float) for name, values in zip(columns, figures, strict=False)
+    }
     texts: dict[str, list[Any]] = {kind: [None] * len(outcomes) for kind in _MESSAGE_COLUMNS}
     for row, (_, caveats) in enumerate(outcomes):
         for caveat in caveats:
             column = texts[caveat.kind]
-            column[row] = str(caveat) if column[row] is None else f"{column[row]}\n{caveat}"
-    data = dict(zip(columns, figures.reshape(-1, len(blank)).T, strict=True))
-    data |= {name: pd.Series(texts[kind], dtype=object) for kind, name in _MESSAGE_COLUMNS.items()}
-    return pd.DataFrame(data, copy=False).set_axis(index)
+            column[row] = str(caveat) if column[row] is None else column[row] + "\n" + caveat
+    for kind, name in _MESSAGE_COLUMNS.items():
+        data[name] = pd.Series(texts[kind], index, dtype=object)
+    return pd.DataFrame(data, index, copy=False)
 
 
 def warn_of_rows(
@@ -134,7 +137,8 @@ def warn_of_rows(
     """
     errors, warnings = table["error"].to_numpy(), table["warnings"].to_numpy()
     order = np.arange(len(table)) if order is None else order
-    failed, flagged = np.flatnonzero(errors), order[(pd.notna(warnings) & pd.isna(errors))[order]]
+    failed = np.flatnonzero(errors)
+    flagged = order[(warnings.astype(bool) & ~errors.astype(bool))[order]]
 
     def names(rows: Any) -> str:
         return listing((table.index[row] for row in rows), len(rows), most=3)

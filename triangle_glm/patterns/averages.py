@@ -23,7 +23,7 @@ from triangle_glm.errors import (
     ModelError,
     check_choice,
     note,
-    rows_where,
+    rows_alike,
     silenced,
     warn,
 )
@@ -33,7 +33,6 @@ from triangle_glm.triangles.link_ratios import (
     ROUNDING,
     Alpha,
     FactorEstimates,
-    Grids,
     Links,
     log_estimates,
     macks_rule,
@@ -397,25 +396,28 @@ def complete_variances(
             "zero), so Mack's rule gives the missing ones."
         )
     completed, borrowed = macks_rule(variance, wanted)
-    warn_of_borrowed_sigmas({(): grid}, completed, borrowed)
+    warn_of_borrowed_sigmas(grid, completed, borrowed)
     return completed
 
 
-def warn_of_borrowed_sigmas(grids: Grids, variance: FloatArray, borrowed: BoolArray) -> None:
+def warn_of_borrowed_sigmas(grid: Grid, variance: FloatArray, borrowed: BoolArray) -> None:
     """Warn where `macks_rule` had too few sigmas to continue."""
-    for row in rows_where(borrowed.any(axis=-1)):
-        if np.isnan(variance[row]).any():
-            text = (
-                "No age has two link ratios, so sigma and the standard errors are NaN. Use more "
-                "origins, or exclude fewer link ratios."
-            )
-        else:
-            text = (
-                f"The step from {grids[row].name_ages(borrowed[row])} has too few link ratios for a "
-                "sigma, and too few earlier sigmas for Mack's rule, so it takes the nearest one. The "
-                "standard errors are rough."
-            )
-        warn(text, topic=STANDARD_ERROR_TOPIC, row=row)
+    unknown = np.isnan(variance).any(axis=-1, keepdims=True)
+    for row, _ in rows_alike(unknown & borrowed.any(axis=-1, keepdims=True)):
+        warn(
+            "No age has two link ratios, so sigma and the standard errors are NaN. Use more "
+            "origins, or exclude fewer link ratios.",
+            topic=STANDARD_ERROR_TOPIC,
+            row=row,
+        )
+    for row, steps in rows_alike(borrowed & ~unknown):
+        warn(
+            f"The step from {grid.name_ages(steps)} has too few link ratios for a sigma, and too few "
+            "earlier sigmas for Mack's rule, so it takes the nearest one. The standard errors are "
+            "rough.",
+            topic=STANDARD_ERROR_TOPIC,
+            row=row,
+        )
 
 
 # The exhibit

@@ -15,13 +15,16 @@ within rounding, has no estimate and gets the factor 1; `missing_factors` says w
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Sequence
+from itertools import repeat
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from triangle_glm._typing import BoolArray, FloatArray, IntArray
-from triangle_glm.errors import ModelError, Row
+from triangle_glm.errors import ModelError, listing
+from triangle_glm.timeline.periods import show
 from triangle_glm.triangles.arrays import Arrays
 from triangle_glm.triangles.axes import row_ends
 from triangle_glm.triangles.grid import Grid
@@ -30,21 +33,12 @@ from triangle_glm.triangles.grid import Grid
 ROUNDING = 1e-13
 # The power of the starting amount that weights a link ratio: one for all steps, or one for each.
 Alpha = float | FloatArray
-# The labels of each triangle, by its index on the leading axis; ``{(): grid}`` without that axis.
-Grids = Mapping[Row, Grid]
 
 
 class Stack(NamedTuple):
-    """The arrays of one triangle, or of several with the same past and future cells.
-
-    Attributes
-    ----------
-    grid : Grid
-        The first triangle's, for the shape that they share.
-    """
+    """The arrays of one triangle, or of several with the same labels, past and future."""
 
     grid: Grid
-    grids: Grids
     incremental: FloatArray
     cumulative: FloatArray
     excluded: BoolArray
@@ -54,7 +48,7 @@ class Stack(NamedTuple):
     def of(cls, arrays: Arrays) -> Stack:
         """Take one triangle, with no leading axis."""
         amounts = arrays.incremental, arrays.cumulative, arrays.excluded, arrays.latest
-        return cls(arrays.grid, {(): arrays.grid}, *amounts)
+        return cls(arrays.grid, *amounts)
 
     @classmethod
     def joined(cls, members: Sequence[Arrays]) -> Stack:
@@ -62,13 +56,17 @@ class Stack(NamedTuple):
 
         numpy loops over the fastest axis, so ten ages there would cost a loop for every ten numbers.
         """
-        grids: Grids = {row: arrays.grid for row, arrays in enumerate(members)}
-        order: Any = "F" if len(members) > grids[0].shape[1] else "C"
+        grid = members[0].grid
+        order: Any = "F" if len(members) > grid.shape[1] else "C"
         amounts = (
             np.array([getattr(arrays, name) for arrays in members], order=order)
-            for name in cls._fields[2:]
+            for name in cls._fields[1:]
         )
-        return cls(grids[0], grids, *amounts)
+        return cls(grid, *amounts)
+
+    @property
+    def grids(self) -> Any:
+        return defaultdict(lambda: self.grid)
 
 
 class Links(NamedTuple):
@@ -101,9 +99,14 @@ class Links(NamedTuple):
 
 def name_links(grid: Grid, links: BoolArray) -> str:
     """Name links by the cells in which they end, as ``Triangle.exclude`` does."""
-    cells = np.zeros(grid.shape, dtype=bool)
-    cells[:, 1:] = links
-    return grid.name_cells(cells)
+    origins, steps = links.nonzero()
+    return listing(
+        map(name_link, repeat(grid), origins.tolist(), steps.tolist()), len(origins), most=4
+    )
+
+
+def name_link(grid: Grid, origin: int, step: int) -> str:
+    return f"(origin {show(grid.origins[origin])}, age {grid.ages[step + 1]})"
 
 
 # Factors and sigmas
@@ -186,12 +189,12 @@ def weighted_factors(links: Links, alpha: Alpha = 1) -> FactorEstimates:
 
 def squared_residuals(links: Links, factor: FloatArray, alpha: Alpha) -> FloatArray:
     """Return each link's term in the sum behind sigma squared."""
-    residual = np.abs(factor[..., None, :] * links.before - links.after)
-    idle = links.before == 0
     # In place, since over a stack fresh memory costs more than the arithmetic.
-    residual[idle | (residual <= ROUNDING * np.abs(links.after))] = 0.0
+    residual, live = factor[..., None, :] * links.before, links.before != 0
+    residual -= links.after
+    residual *= live & (np.abs(residual) > ROUNDING * np.abs(links.after))
     residual *= residual
-    residual /= variance_scale(links.before, alpha) + idle
+    residual /= variance_scale(links.before, alpha) + ~live
     return np.asarray(residual)
 
 
@@ -292,7 +295,7 @@ def carry_forward(base: FloatArray, start: IntArray, factor: FloatArray) -> Floa
 
 def origin_reserves(amount: FloatArray, factor: FloatArray) -> FloatArray:
     """Return each origin's reserve, from the amounts that `carry_forward` gives."""
-    return np.asarray((amount * (factor[..., None, :] - 1)).sum(axis=-1))
+    return np.asarray(np.einsum("...ik,...k->...i", amount, factor - 1))
 
 
 # Mack's error
@@ -355,6 +358,7 @@ def chain_ladder_total(stack: Stack, start: IntArray, base: FloatArray) -> Chain
     steps = ChainSteps(estimates.factor, variance * estimates.factor_variance_scale, variance)
     amount = carry_forward(base, start, steps.factor)
     by_step = squared_errors(amount, steps, 1)
-    by_origin = origin_reserves(amount * stack.grid.future[:, 1:], steps.factor)
+    amount *= stack.grid.future[:, 1:]
+    by_origin = origin_reserves(amount, steps.factor)
     totals = np.abs(base + by_origin).sum(-1), by_origin.sum(-1), np.sqrt(by_step.sum(-1))
     return ChainLadderTotal(links, steps, supported, borrowed, by_step, *totals)

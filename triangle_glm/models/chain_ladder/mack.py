@@ -22,7 +22,7 @@ import numpy as np
 from triangle_glm._linalg import safe_divide, standardised, sums_before
 from triangle_glm._options import option, with_options
 from triangle_glm._typing import BoolArray, FloatArray, IntArray
-from triangle_glm.errors import STANDARD_ERROR_TOPIC, ModelError, note, rows_where, warn
+from triangle_glm.errors import STANDARD_ERROR_TOPIC, ModelError, note, rows_alike, warn
 from triangle_glm.models.chain_ladder.model import (
     ByStep,
     LinkRatioModel,
@@ -139,28 +139,27 @@ def mack_totals(stack: Stack) -> tuple[FloatArray, FloatArray]:
     fit = chain_ladder_total(stack, start, base)
     _check_amounts(stack, fit.links, 1)
     check_exclusions(stack)
-    check_support(stack.grids, fit.links, ~fit.supported, start, base)
-    warn_of_borrowed_sigmas(stack.grids, fit.steps.variance, fit.borrowed)
-    check_dominant_link(stack.grids, fit.links, 1, fit.by_step, fit.ultimate)
+    check_support(stack.grid, fit.links, ~fit.supported, start, base)
+    warn_of_borrowed_sigmas(stack.grid, fit.steps.variance, fit.borrowed)
+    check_dominant_link(stack.grid, fit.links, 1, fit.by_step, fit.ultimate)
     return fit.reserve, fit.se
 
 
 def _check_amounts(stack: Stack, links: Links, alpha: Alpha) -> None:
     """Warn of the amounts that lie outside Mack's model."""
-    negative, jumps = stack.cumulative < 0, (links.before == 0) & (links.after != 0)
-    for row in rows_where(negative.any(axis=(-2, -1))):
+    for row, negative in rows_alike(stack.cumulative < 0, 2):
         warn(
-            f"The cumulative amount is negative at {stack.grids[row].name_cells(negative[row])}. "
-            "Factors use the signed amounts and variances their sizes; check that the factors make "
-            "sense.",
+            f"The cumulative amount is negative at {stack.grid.name_cells(negative)}. Factors use "
+            "the signed amounts and variances their sizes; check that the factors make sense.",
             row=row,
         )
-    counted = (jumps & (alpha == 1)).any(axis=(-2, -1))
-    for row in rows_where(jumps.any(axis=(-2, -1))):
-        role = "counts in the factor but not in sigma" if counted[row] else "is left out"
+    by_volume = np.ndim(alpha) == 0 and alpha == 1
+    for row, jumps in rows_alike((links.before == 0) & (links.after != 0), 2):
+        counted = by_volume or (jumps & (alpha == 1)).any()
+        role = "counts in the factor but not in sigma" if counted else "is left out"
         warn(
-            f"The amount moves from zero at {name_links(stack.grids[row], jumps[row])}, which Mack's "
-            f"model does not allow. That link {role}, so the error may be too low.",
+            f"The amount moves from zero at {name_links(stack.grid, jumps)}, which Mack's model "
+            f"does not allow. That link {role}, so the error may be too low.",
             topic=STANDARD_ERROR_TOPIC,
             row=row,
         )

@@ -1,6 +1,6 @@
 """The options that Mack's and Hertig's models share, and their checks of the data.
 
-The checks that take ``grids`` serve one triangle or a stack of them; see `errors.rows_where`.
+The checks serve one triangle or a stack of them; see `errors.rows_where`.
 """
 
 from __future__ import annotations
@@ -22,6 +22,7 @@ from triangle_glm.errors import (
     note,
     refuse,
     remedy,
+    rows_alike,
     rows_where,
     warn,
 )
@@ -35,12 +36,11 @@ from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.grid import Grid
 from triangle_glm.triangles.link_ratios import (
     Alpha,
-    Grids,
     Links,
     Stack,
     missing_factors,
     multiplier,
-    name_links,
+    name_link,
     squared_residuals,
     weighted_factors,
 )
@@ -273,52 +273,51 @@ def check_exclusions(stack: Stack) -> None:
         idle[..., origin, 0] &= ~excluded[..., grid.calendar == grid.calendar[origin, 0]].all(
             axis=-1
         )
-    for row in rows_where(idle.any(axis=(-2, -1))):
-        grid = stack.grids[row]
+    for row, cells in rows_alike(idle, 2):
         warn(
-            f"Excluding {grid.name_cells(idle[row])} leaves out no link ratio. A link ratio is named "
+            f"Excluding {grid.name_cells(cells)} leaves out no link ratio. A link ratio is named "
             f"by the cell in which it ends: for {grid.step_labels()[0]}, exclude age {grid.ages[1]}.",
             row=row,
         )
 
 
 def check_support(
-    grids: Grids, links: Links, unsupported: BoolArray, start: IntArray, base: FloatArray
+    grid: Grid, links: Links, unsupported: BoolArray, start: IntArray, base: FloatArray
 ) -> None:
     """Refuse or flag the steps without a factor, and the origins with nothing to multiply."""
     if base.all() and not unsupported.any():
         return
     some = base.any(axis=-1) | ((links.before != 0) | (links.after != 0)).any(axis=(-2, -1))
-    for row in rows_where(~some):
+    some = some[..., None]
+    for row, _ in rows_alike(~some):
         warn(ALL_ZERO, row=row)
     needed, unseen, jumping = missing_factors(links, unsupported, start, base)
     failures = {
         "every link ratio there is unknown or excluded": unseen,
         "the amounts there add up to zero and then change": jumping,
     }
-    for cause, steps in failures.items():
-        for row in rows_where(steps.any(axis=-1)):
-            grid = grids[row]
+    for cause, failed in failures.items():
+        for row, steps in rows_alike(failed):
             refuse(
-                f"No factor leads from {grid.name_ages(steps[row])}: {cause}. Select one with "
-                f"factors={{{grid.ages[steps[row].argmax()]!r}: 1.1}}, or use a model based on "
+                f"No factor leads from {grid.name_ages(steps)}: {cause}. Select one with "
+                f"factors={{{grid.ages[steps.argmax()]!r}: 1.1}}, or use a model based on "
                 "exposure.",
                 row,
             )
-    matters = np.asarray(needed.any(axis=-1))
-    for row in rows_where(some & unsupported.any(axis=-1)):
-        text = (
-            f"No amounts lie behind the factor from {grids[row].name_ages(unsupported[row])}, so it "
-            "is taken as 1, with no error."
-        )
-        if matters[row]:
-            warn(f"{text} The reserve may be too low.", row=row)
-        else:
-            note(f"{text} No origin needs it.", row=row)
-    idle = (base == 0) & (start < unsupported.shape[-1])
-    for row in rows_where(some & idle.any(axis=-1)):
+    matters = needed.any(axis=-1, keepdims=True)
+    for among, report, consequence in (
+        (matters, warn, "The reserve may be too low."),
+        (~matters, note, "No origin needs it."),
+    ):
+        for row, steps in rows_alike(unsupported & some & among):
+            report(
+                f"No amounts lie behind the factor from {grid.name_ages(steps)}, so it is taken as "
+                f"1, with no error. {consequence}",
+                row=row,
+            )
+    for row, idle in rows_alike(some & (base == 0) & (start < unsupported.shape[-1])):
         warn(
-            f"The amount to date of {grids[row].name_origins(idle[row])} is zero, so its reserve is "
+            f"The amount to date of {grid.name_origins(idle)} is zero, so its reserve is "
             "zero, with no error. If claims may still come there, use a model based on exposure.",
             topic=NOTHING_TO_DATE_TOPIC,
             row=row,
@@ -327,7 +326,7 @@ def check_support(
 
 @np.errstate(all="ignore")
 def check_dominant_link(
-    grids: Grids, links: Links, alpha: Alpha, by_step: FloatArray, ultimate: FloatArray
+    grid: Grid, links: Links, alpha: Alpha, by_step: FloatArray, ultimate: FloatArray
 ) -> bool:
     """Name the link ratio behind nearly all of the error, or behind one that exceeds the ultimate.
 
@@ -340,29 +339,29 @@ def check_dominant_link(
     suspect = huge | ((largest > _NEARLY_ALL * total) & (total > (_MATERIAL * ultimate) ** 2))
     if not (steps and suspect.any()):
         return False
-    step = by_step[..., :steps].argmax(axis=-1)
+    suspect &= by_step.argmax(axis=-1) < steps
+    # Indexing by the mask gives a single triangle a leading axis too.
+    step, huge = by_step[suspect].argmax(axis=-1), huge[suspect]
+    links = Links._make(values[suspect] for values in links)
     parts = parts_of_sigma(links, alpha, step)
-    share = parts.max(axis=-1) * largest / total
-    rows = rows_where(suspect & (by_step.argmax(axis=-1) < steps) & (huge | (share > _NEARLY_ALL)))
+    shares, errors = parts.max(axis=-1) * (largest / total)[suspect], total[suspect] ** 0.5
+    named, rows = np.flatnonzero(huge | (shares > _NEARLY_ALL)), rows_where(suspect)
     how = remedy(".exclude()", command="a review's key exclude", review="exclude=")
-    for row in rows:
-        grid, se = grids[row], total[row] ** 0.5
-        link = describe_link(
-            grid, links.before[row], links.after[row], parts[row].argmax(), step[row]
-        )
+    for k in named.tolist():
+        link = describe_link(grid, links.before[k], links.after[k], parts[k].argmax(), step[k])
         cause = (
             f"{link}. Check its amounts; if it is no guide to the future, leave it out with {how}."
         )
-        if share[row] > _NEARLY_ALL:
-            text = f"One link ratio makes up {share[row]:.0%} of the squared error: {cause}"
+        if shares[k] > _NEARLY_ALL:
+            text = f"One link ratio makes up {shares[k]:.0%} of the squared error: {cause}"
         else:
             text = (
-                f"The standard error of {se:,.0f} exceeds the whole ultimate. The step from age "
-                f"{grid.ages[step[row]]} adds most to it"
-                + (f", above all {cause}" if parts[row].any() else ". Check its sigma.")
+                f"The standard error of {errors[k]:,.0f} exceeds the whole ultimate. The step from "
+                f"age {grid.ages[step[k]]} adds most to it"
+                + (f", above all {cause}" if parts[k].any() else ". Check its sigma.")
             )
-        warn(text, topic=STANDARD_ERROR_TOPIC, stake=se, row=row)
-    return bool(rows)
+        warn(text, topic=STANDARD_ERROR_TOPIC, stake=errors[k], row=rows[k])
+    return len(named) > 0
 
 
 def parts_of_sigma(links: Links, alpha: Alpha, step: Any) -> FloatArray:
@@ -373,7 +372,7 @@ def parts_of_sigma(links: Links, alpha: Alpha, step: Any) -> FloatArray:
     """
     column = np.asarray(step)[..., None, None]
     links = Links._make(np.take_along_axis(values, column, -1) for values in links)
-    alpha = np.asarray(alpha)[step] if np.ndim(alpha) else alpha
+    alpha = np.asarray(alpha)[column] if np.ndim(alpha) else alpha
     estimates = weighted_factors(links, alpha)
     squares = squared_residuals(links, estimates.factor, alpha)[..., 0]
     weights = np.abs(multiplier(links.before, alpha) * links.before)[..., 0]
@@ -384,9 +383,7 @@ def parts_of_sigma(links: Links, alpha: Alpha, step: Any) -> FloatArray:
 
 def describe_link(grid: Grid, before: FloatArray, after: FloatArray, origin: Any, step: Any) -> str:
     """Name one link for a message, with its two amounts."""
-    chosen = np.zeros(before.shape, dtype=bool)
-    chosen[origin, step] = True
     return (
-        f"the link {grid.step_labels()[step]}, from {before[origin, step]:,.6g} to "
-        f"{after[origin, step]:,.6g} at {name_links(grid, chosen)}"
+        f"the link {grid.ages[step]}-{grid.ages[step + 1]}, from {before[origin, step]:,.6g} to "
+        f"{after[origin, step]:,.6g} at {name_link(grid, origin, step)}"
     )

@@ -38,7 +38,6 @@ from triangle_glm.timeline.periods import show
 from triangle_glm.triangles.link_ratios import (
     ChainSteps,
     FactorEstimates,
-    Grids,
     Links,
     Stack,
     carry_forward,
@@ -218,7 +217,7 @@ class LinkRatioResults(Results):
         if tail is not None:
             self._fixed[tail.attach :] = True
         supported = self._fixed | (estimates.denominator != 0)
-        check_support(stack.grids, links, ~supported, self._start, self._base)
+        check_support(grid, links, ~supported, self._start, self._base)
         # Sigmas under different alphas have different units, and must share one to be extrapolated.
         units = (np.abs(self._base).mean() or 1.0) ** self._alpha if np.ndim(self._alpha) else 1.0
         variance = model._sigmas.variances(estimates.variance, supported, grid, units)
@@ -328,8 +327,7 @@ class LinkRatioResults(Results):
         if model._sigmas.own is not None:
             return
         ultimate = np.abs(self._base + origin_reserves(amount, steps.factor)).sum()
-        grids: Grids = {(): self.triangle.grid}
-        named = check_dominant_link(grids, self._links, self._alpha, by_step, ultimate)
+        named = check_dominant_link(self.triangle.grid, self._links, self._alpha, by_step, ultimate)
         if not named and np.any(self._alpha != 1):
             self._check_against_volume_weights(supported, by_step[: len(supported)])
 
