@@ -13,7 +13,7 @@ silently wrong here, so they are corrected or refused.
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from functools import cache, cached_property, partial
 from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn, TypeVar
 
@@ -46,7 +46,6 @@ from triangle_glm.triangles.grid import Grid
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_Projection = TypeVar("_Projection")
 _Fit = TypeVar("_Fit", bound="StateSpaceResults")
 # Where a representation keeps its compiled filters and their storage, rebuilt on demand.
 _WORKSPACES = (
@@ -209,20 +208,6 @@ class StateSpaceModel(Model[_Fit], MLEModel):  # type: ignore[misc]
         system = _without_workspaces(self.ssm)
         system.conserve_memory, system.smoother_output = 0, output
         return system.smooth()
-
-    @cached_property
-    def _latest(self) -> dict[Hashable, Any]:
-        return {}
-
-    def _cached_projection(
-        self, key: Hashable, projection: Callable[[], _Projection], *, keep: bool = True
-    ) -> _Projection:
-        """Return a fit's projection. The latest is kept, for both bases and a report's many calls."""
-        if (found := self._latest.get(key)) is None:
-            found = projection()
-            if keep:
-                self._latest = {key: found}
-        return found
 
     def __getstate__(self) -> dict[str, Any]:
         return _without_caches(self) | {"ssm": _without_workspaces(self.ssm)}

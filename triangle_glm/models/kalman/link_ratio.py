@@ -10,8 +10,8 @@ the moments and draws of the future. Here are the model, its state-space form an
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from functools import cached_property
+from collections.abc import Iterator, Mapping
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -21,7 +21,7 @@ from statsmodels.tsa.statespace.initialization import Initialization
 
 from triangle_glm._linalg import psd_root, standardised
 from triangle_glm._options import option, with_options
-from triangle_glm._typing import FloatArray
+from triangle_glm._typing import FloatArray, IntArray
 from triangle_glm.errors import ModelError, collect_caveats, relay, warn
 from triangle_glm.models import hooks
 from triangle_glm.models.kalman.base import (
@@ -45,8 +45,8 @@ from triangle_glm.models.reasonableness import heaviest_future, heaviest_residua
 from triangle_glm.models.weights import check_exposure
 from triangle_glm.reserves import Reserve
 from triangle_glm.reserves.basis import FutureCells
-from triangle_glm.reserves.simulation import Kernel
-from triangle_glm.reserves.uncertainty import ErrorPart
+from triangle_glm.reserves.simulation import Block, Kernel, Sampler, once
+from triangle_glm.reserves.uncertainty import ErrorPart, members
 from triangle_glm.triangles import Triangle
 
 # Origins, ages and diagonals together; time grows with the cube of this.
@@ -206,14 +206,13 @@ class KalmanLinkRatioResults(BayesianKalmanResults):
         self._ratios, self._likelihood, self._points = likelihood.ratios, likelihood, points
         self.effective_sample_size = sample.effective_size
 
-    @cached_property
-    def _effects(self) -> tuple[FloatArray, FloatArray]:
-        return self._likelihood.effects(self._points)
+    def _new_projection(self, cells: FutureCells) -> LinkRatioProjection:
+        effects = once(self, "effects", None, partial(self._likelihood.effects, self._points))
+        return LinkRatioProjection(self._likelihood, self._points, effects, cells)
 
     def _projection(self, cells: FutureCells) -> LinkRatioProjection:
-        key = cells.grid.shape, cells.origin.tobytes(), cells.dev.tobytes(), cells.ahead.tobytes()
-        arguments = self._likelihood, self._points, self._effects, cells
-        return self.model._cached_projection(key, lambda: LinkRatioProjection(*arguments))
+        """Return the projection, which is too large for each reserve and sampler to hold."""
+        return once(self, "projection", cells, partial(self._new_projection, cells))
 
     def _checked_projection(self, cells: FutureCells) -> LinkRatioProjection:
         projection = self._projection(cells)
@@ -229,11 +228,48 @@ class KalmanLinkRatioResults(BayesianKalmanResults):
 
     def project(self, cells: FutureCells) -> Reserve:
         projection = self._checked_projection(cells)
-        errors = ErrorPart.pair(projection.variances)
+        errors = ErrorPart.pair(partial(self._variances, cells, {}))
         return Reserve(cells, projection.means(), *errors, title=self.title, skewed=True)
 
     def sampler(self, cells: FutureCells, method: str) -> Kernel:
-        return self._checked_projection(cells)
+        return Sampler(partial(self._draw, cells), self._checked_projection(cells).cost)
+
+    def _draw(self, cells: FutureCells, *chunk: Any) -> Iterator[Block]:
+        return self._projection(cells).draw(*chunk)
+
+    def _variances(
+        self,
+        cells: FutureCells,
+        answers: dict[bytes, tuple[float, float]],
+        weights: FloatArray,
+        groups: IntArray,
+        count: int,
+    ) -> FloatArray:
+        """Return the process and the estimation variance of each group's weighted sum.
+
+        ``answers`` keeps them, since tables and plots ask about the same sums, or multiples of them.
+        """
+        parts = np.zeros((2, count))
+        position = cells.scatter(np.arange(1.0, len(cells) + 1)).astype(int) - 1
+        before = position[cells.origin, cells.dev - 1]
+        for group, chosen in enumerate(members(groups, count)):
+            # An increment is its cumulative amount less the one before, if that too is future.
+            terms, unit = np.zeros(len(cells) + 1), np.abs(weights[chosen]).max(initial=0) or 1.0
+            terms[chosen] = weights[chosen] / unit
+            terms[before[chosen]] -= weights[chosen] / unit
+            terms = terms[:-1] * self._ratios.latest[cells.origin]
+            if len(used := np.flatnonzero(terms)):
+                key = used.tobytes() + terms[used].tobytes()
+                if key not in answers:
+                    answers[key] = self._projection(cells).variance(used, terms[used])
+                parts[:, group] = unit**2 * np.array(answers[key])
+        return parts
+
+    @cached_property
+    def _future_means(self) -> FloatArray:
+        """A rectangle of the future cells' means. The projection that is kept may have a tail."""
+        cells = FutureCells.of(self._ratios.grid, self.triangle.arrays.latest)
+        return cells.scatter(self._new_projection(cells).means())
 
     def _explain(self, reserve: Reserve, figure: str) -> str:
         """Return the cause of a reserve that is far from Mack's, and the remedy."""
@@ -279,9 +315,7 @@ class KalmanLinkRatioResults(BayesianKalmanResults):
             earlier = amounts[:, step + 1] / factors[:, step]
             amounts[:, step] = np.where(np.isnan(amounts[:, step]), earlier, amounts[:, step])
         expected = np.column_stack([amounts[:, 0], amounts[:, :-1] * (factors - 1)])
-        cells = FutureCells.of(self._ratios.grid, self.triangle.arrays.latest)
-        expected[cells.origin, cells.dev] = self._projection(cells).means()
-        return expected
+        return np.where(self._ratios.grid.future, self._future_means, expected)
 
     def standardized(self) -> FloatArray:
         fitted, variance, noise = self._smoothed_logs

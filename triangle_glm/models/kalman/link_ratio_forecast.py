@@ -13,6 +13,7 @@ average of these over the parameter points and the two values of the stretch.
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
@@ -20,9 +21,7 @@ import numpy as np
 from triangle_glm._linalg import psd_root
 from triangle_glm._typing import FloatArray, IntArray
 from triangle_glm.errors import DataError
-from triangle_glm.models.kalman.base import (
-    ar1_correlations,
-)
+from triangle_glm.models.kalman.base import ar1_correlations
 from triangle_glm.models.kalman.link_ratio_equations import (
     AgeCurves,
     LinkRatioLikelihood,
@@ -30,12 +29,12 @@ from triangle_glm.models.kalman.link_ratio_equations import (
 )
 from triangle_glm.reserves.basis import FutureCells
 from triangle_glm.reserves.simulation import Block, Tally
-from triangle_glm.reserves.uncertainty import members
 
 # The multipliers of a future deviation in the usual and the wide regime, and the cap on its size.
 STRETCHES, MOST_SD = (1.0, 2.0), 1.0
-# A sum over more cumulative amounts than this has neighbouring ones pooled.
-_MOST_TERMS = 600
+# A sum over more cumulative amounts than this has neighbouring ones pooled. That moves an error
+# by about a millionth.
+_MOST_TERMS = 200
 # A batch of points then stays in the processor's cache.
 _BATCH_FLOATS = 2**15
 # Points times the square of the state, which a long tail can make too large.
@@ -50,11 +49,13 @@ class LinkRatioProjection:
     deviation is capped, which keeps the mean stable. So every future cumulative amount is a mixture of
     lognormals, and a weighted sum of increments is a weighted sum of those.
 
+    At 40 by 40 it holds some 30 MB, so a fit keeps it only until another fit needs one.
+
     Attributes
     ----------
-    state, root : ndarray
-        By point, the mean and a root of the covariance of the state. That is the pattern at every step,
-        tail included, the latest calendar effect and each origin's level error.
+    state, covariance : ndarray
+        By point, the mean and the covariance of the state. That is the pattern at every step, tail
+        included, the latest calendar effect and each origin's level error.
     precision : ndarray
         The inverse of a level error's prior variance; 0 if the origin's first amount is not in the fit.
     logs : ndarray
@@ -87,13 +88,22 @@ class LinkRatioProjection:
             AgeCurves(points, ratios.grid)
         )
         correlation = autoregression(constants.pattern_correlation, grid, self.steps)
-        self.state, self.root = _state(*effects, correlation, self.fitted_steps, grid.shape[0])
+        self.state, self.covariance = _state(
+            *effects, correlation, self.fitted_steps, grid.shape[0]
+        )
 
         self.logs = self._cell_logs()
         self.stretches = _stretches(self.logs[1])
         self.growth = np.expm1(self.logs[0] + self.stretches**2 * self.logs[1] / 2)
         self.cost = 3 * self.state.shape[1] + cells.periods
-        self._answers: dict[bytes, tuple[float, float]] = {}
+
+    @cached_property
+    def root(self) -> FloatArray:
+        """A root of the state's covariance: Cholesky's, which takes a twentieth of the time."""
+        try:
+            return np.linalg.cholesky(self.covariance)
+        except np.linalg.LinAlgError:
+            return psd_root(self.covariance)
 
     def ages(self) -> Iterator[tuple[int, slice, slice]]:
         """Yield each step that has future cells, with their positions and their origins."""
@@ -105,91 +115,97 @@ class LinkRatioProjection:
     def _cell_logs(self) -> FloatArray:
         """Return, by point and cell, the mean, variance and process variance of the log growth.
 
-        This is `_log_covariances` for every cell, accumulated age by age because that is far cheaper.
+        This is the diagonal of `_log_covariances` for every cell, as running sums along each origin.
+        Arrays are by point, origin and step.
         """
-        curves, steps, precision = self.curves, self.steps, self.precision
-        logs = np.zeros((3, len(self.state), len(self.cells)))
-        # The mean is carried as a first column beside the loadings.
-        state = np.dstack([self.state, self.root])
-        known = np.zeros_like(state[:, steps + 1 :])
-        # `shared` is the covariance of an origin's calendar shocks so far with the next effect.
-        process, shared, offset = np.zeros((3, *precision.shape))
-        for step, here, rows in self.ages():
-            loading = curves.calendar[:, step, None]
-            carried = self.persistence ** (self.cells.ahead[here] + 1)
-            noise = curves.noise[:, step, None] * self.factors[rows]
-            coupled = curves.catch_up * noise * (step < self.fitted_steps)
-            known[:, rows] += curves.pattern[:, step, None, None] * state[:, step, None]
-            known[:, rows] += (loading * carried)[:, :, None] * state[:, steps, None]
-            known[:, rows] -= (coupled * precision[:, rows])[:, :, None] * state[:, steps + 1 :][
-                :, rows
-            ]
-            fresh = loading * (1 - carried**2)
-            process[:, rows] += noise + loading * (fresh + 2 * shared[:, rows])
-            shared[:, rows] = self.persistence * (shared[:, rows] + fresh)
-            offset[:, rows] += coupled
-            spread = process[:, rows] - offset[:, rows] ** 2 * precision[:, rows]
-            squares = np.einsum("psk,psk->ps", known[:, rows, 1:], known[:, rows, 1:])
-            logs[:, :, here] = known[:, rows, 0], squares + spread, spread
-        return logs
+        curves, grid, steps = self.curves, self.cells.grid, self.steps
+        future, pattern = 1.0 * grid.future[:, 1:], curves.pattern
+        noise = future * self.factors[:, None] * curves.noise[:, None]
+        coupled = (noise * (np.arange(steps) < self.fitted_steps)).cumsum(axis=2)
+        coupled *= curves.catch_up[:, None]
+        # The multiples of the latest calendar effect, and of the origin's level error.
+        carried = future * self.persistence ** np.maximum(grid.calendar[:, 1:] - grid.valuation, 0)
+        on_calendar = (carried * curves.calendar[:, None]).cumsum(axis=2)
+        on_level = -coupled * self.precision[:, :, None]
+
+        def along(values: FloatArray) -> FloatArray:
+            """Return the running sums of the future steps' patterns times some values."""
+            return (future * pattern[:, None] * values).cumsum(axis=2)
+
+        state, (calendar, level) = (
+            self.state[:, :, None],
+            np.split(self.covariance, [steps, steps + 1], 1)[1:],
+        )
+        mean = along(self.state[:, None, :steps])
+        mean += on_calendar * state[:, steps, None] + on_level * state[:, steps + 1 :]
+        # The variance of x + b z is that of x plus b (2 Cov(x, z) + b Var(z)).
+        estimation = _running_variances(future, pattern, self.covariance[:, :steps, :steps])
+        estimation += on_calendar * (
+            2 * along(calendar[..., :steps]) + on_calendar * calendar[..., steps, None]
+        )
+        with_level = along(level[..., :steps]) + on_calendar * level[..., steps, None]
+        estimation += on_level * (
+            2 * with_level + on_level * level.diagonal(steps + 1, 1, 2)[..., None]
+        )
+
+        # The new calendar shocks have the effects' variance, less that of the part carried forward.
+        correlation = ar1_correlations(self.persistence, np.arange(steps), np.arange(steps))
+        process = _running_variances(future, curves.calendar, correlation) - on_calendar**2
+        process += noise.cumsum(axis=2) + coupled * on_level
+        cells = self.cells.origin, self.cells.dev - 1
+        return np.array([x[:, *cells] for x in (mean, estimation + process, process)])
 
     def _log_covariances(
-        self, origin: IntArray, paths: FloatArray, points: slice
-    ) -> tuple[FloatArray, FloatArray]:
-        """Return the covariances of the sums ``paths @ log link ratios`` of some origins, by point.
+        self, origin: IntArray, paths: FloatArray
+    ) -> Iterator[tuple[slice, FloatArray, FloatArray]]:
+        """Yield batches of points, with the covariances of some origins' ``paths @ log link ratios``.
 
         The first is the whole, and the second its part from the effects that more data would reveal.
         """
         curves, steps, grid = self.curves, self.steps, self.cells.grid
-        root, noise, precision = self.root[points], curves.noise[points], self.precision[points]
-        row, step = np.nonzero(paths)
-        ahead = grid.calendar[origin[row], step + 1] - grid.valuation - 1
-        periods = np.arange(ahead.max() + 1)
-        shocks = np.zeros((len(root), len(origin), len(periods)))
-        shocks[:, row, ahead] = paths[row, step] * curves.calendar[points][:, step]
-        # Each future calendar effect rests on the latest one, and on the shocks since.
-        carried = self.persistence ** (periods + 1)
-        renewed = np.tril(ar1_correlations(self.persistence, periods, periods))
+        coupled = curves.noise[:, : self.fitted_steps] @ paths[:, : self.fitted_steps].T
+        coupled *= curves.catch_up * self.factors[origin]
+        on_level = -coupled * self.precision[:, origin]
 
-        coupled = noise[:, : self.fitted_steps] @ paths[:, : self.fitted_steps].T
-        coupled *= curves.catch_up[points] * self.factors[origin]
-        shared = np.dstack([paths * curves.pattern[points, None], shocks @ carried])
-        known = root[:, steps + 1 + origin]
-        known *= -(coupled * precision[:, origin])[:, :, None]
-        known += shared @ root[:, : steps + 1]
         # Of an origin's own noise, the part that its level has already offset comes off the variance.
-        own = _products(paths * np.sqrt(self.factors[origin, None] * noise[:, None]))
-        own -= _products((coupled * np.sqrt(precision[:, origin]))[:, :, None])
-        estimation = _products(known)
-        calendar = _products(shocks @ renewed) * (1 - self.persistence**2)
-        return own * (origin[:, None] == origin) + estimation + calendar, estimation
+        first, second = np.nonzero(origin[:, None] == origin)
+        own = curves.noise @ (paths[first] * paths[second]).T * self.factors[origin[first]]
+        own += coupled[:, first] * on_level[:, second]
+
+        # Each future calendar effect rests on the latest one, and on the shocks since.
+        ahead = grid.calendar[origin, 1:] - grid.valuation - 1
+        periods = np.arange(ahead[paths > 0].max() + 1)
+        step_in = periods - ahead[:, :1]
+        taken = (
+            np.take_along_axis(paths, step_in.clip(0, steps - 1), 1)
+            * (step_in >= 0)
+            * (step_in < steps)
+        )
+        renewed = np.tril(ar1_correlations(self.persistence, periods, periods))
+        renewed *= np.sqrt(1 - self.persistence**2)
+        on_calendar = curves.calendar @ (paths * self.persistence ** np.maximum(ahead + 1, 0)).T
+
+        count = max(_BATCH_FLOATS // (len(origin) * max(len(origin), self.state.shape[1])), 1)
+        for start in range(0, len(self.state), count):
+            part = slice(start, start + count)
+            root = self.root[part]
+            known = root[:, steps + 1 + origin] * on_level[part, :, None]
+            known += (
+                np.dstack([paths * curves.pattern[part, None], on_calendar[part]])
+                @ root[:, : steps + 1]
+            )
+            shocks = curves.calendar[part].take(step_in, axis=1, mode="clip") * taken
+            estimation = _products(known)
+            whole = estimation + _products(shocks @ renewed)
+            whole[:, first, second] += own[part]
+            yield part, whole, estimation
 
     def means(self) -> FloatArray:
         """Return the expected increments."""
         growth = self.cells.scatter(self.chances @ self.growth.mean(axis=1))
         return self.cells.pick(np.diff(growth, axis=1, prepend=0) * self.latest[:, None])
 
-    def variances(self, weights: FloatArray, groups: IntArray, count: int) -> FloatArray:
-        """Return the process and the estimation variance of each group's weighted sum."""
-        cells, parts = self.cells, np.zeros((2, count))
-        position = cells.scatter(np.arange(1.0, len(cells) + 1)).astype(int) - 1
-        before = position[cells.origin, cells.dev - 1]
-        for group, chosen in enumerate(members(groups, count)):
-            # An increment is its cumulative amount less the one before, if that too is future.
-            terms = np.zeros(len(cells) + 1)
-            terms[chosen] = weights[chosen]
-            terms[before[chosen]] -= weights[chosen]
-            terms[:-1] *= self.latest[cells.origin]
-            terms[-1] = 0
-            if len(used := np.flatnonzero(terms)):
-                # Several tables and plots ask about the same sums.
-                key = used.tobytes() + terms[used].tobytes()
-                if key not in self._answers:
-                    self._answers[key] = self._variance(used, terms[used])
-                parts[:, group] = self._answers[key]
-        return parts
-
-    def _variance(self, chosen: IntArray, terms: FloatArray) -> tuple[float, float]:
+    def variance(self, chosen: IntArray, terms: FloatArray) -> tuple[float, float]:
         """Split the variance of ``sum(terms * growth[chosen])`` into process and estimation.
 
         Two lognormals with means ``a``, ``b`` and log covariance ``v`` have covariance
@@ -206,10 +222,7 @@ class LinkRatioProjection:
         if len(chosen) > _MOST_TERMS:
             origin, paths, amounts = _pooled(origin, paths, amounts)
         chances, within = self.chances, np.zeros(2)
-        count = max(_BATCH_FLOATS // (len(origin) * max(len(origin), self.state.shape[1])), 1)
-        for first in range(0, len(self.state), count):
-            part = slice(first, first + count)
-            whole, known = self._log_covariances(origin, paths, part)
+        for part, whole, known in self._log_covariances(origin, paths):
             stretches = _stretches(whole.diagonal(axis1=1, axis2=2))
             for chance, stretch, amount in zip(chances, stretches, amounts[:, part], strict=True):
                 both = stretch[:, :, None] * stretch[:, None]
@@ -277,20 +290,30 @@ def _state(
     mean: FloatArray, covariance: FloatArray, correlation: FloatArray, fitted: int, origins: int
 ) -> tuple[FloatArray, FloatArray]:
     """Drop the earlier calendar effects, and continue the pattern into the tail."""
-    size, steps = mean.shape[1], len(correlation)
-    change = np.zeros((steps + 1 + origins, size))
-    change[:fitted, :fitted] = np.eye(fitted)
-    change[steps:, -origins - 1 :] = np.eye(origins + 1)
-    carried = correlation[fitted:, max(fitted - 1, 0) : fitted]
-    change[fitted:steps, max(fitted - 1, 0) : fitted] = carried
-    covariance = change @ covariance @ change.T
-    covariance[:, fitted:steps, fitted:steps] += correlation[fitted:, fitted:] - carried @ carried.T
-    # A Cholesky factor takes a twentieth of the time of the general root, for each of the points.
-    try:
-        root = np.linalg.cholesky(covariance)
-    except np.linalg.LinAlgError:
-        root = psd_root(covariance)
-    return mean @ change.T, root
+    steps, last = len(correlation), max(fitted - 1, 0)
+    # A tail's pattern is a multiple of the last fitted step's, plus a part of its own.
+    source = np.r_[np.minimum(np.arange(steps), last), -origins - 1 : 0]
+    carried = correlation[fitted:, last] * (fitted > 0)
+    scale = np.r_[np.ones(fitted), carried, np.ones(origins + 1)]
+    covariance = covariance.take(source, axis=1).take(source, axis=2)
+    covariance *= np.outer(scale, scale)
+    covariance[:, fitted:steps, fitted:steps] += correlation[fitted:, fitted:] - np.outer(
+        carried, carried
+    )
+    return mean[:, source] * scale, covariance
+
+
+def _running_variances(
+    future: FloatArray, scales: FloatArray, covariance: FloatArray
+) -> FloatArray:
+    """Return, by point and origin, the variance of the running sum of the ``future`` steps' effects.
+
+    The effects have a ``covariance`` between steps, and are multiplied by each point's ``scales``.
+    """
+    scaled, count = future * scales[:, None], future.shape[1]
+    # A step adds its own variance, and twice its covariance with each step before it.
+    added = scaled @ (covariance * (2 * np.tri(count).T - np.eye(count)))
+    return (scaled * added).cumsum(axis=2)
 
 
 def _stretches(variance: FloatArray) -> FloatArray:

@@ -82,6 +82,8 @@ _PARAMETERS = {"noise": ("spread", 0.0), "departure": ("chance", 1.0), "drift": 
 _STATES = ("pattern", "calendar", "departure")
 # Yearly steps still to come; memory grows with the square of this.
 MOST_STEPS = 2000
+# A review asks for three: with no tail, with the longest, and with the one that it chooses.
+_KEPT_PROJECTIONS = 3
 # The parts of the reserve above which case reserves left open draw a note, and a warning.
 _OPEN_SHARES = (0.005, 0.5)
 _CONFLICTS = {
@@ -334,16 +336,14 @@ class KalmanPaidIncurredResults(BayesianKalmanResults):
         super().__init__(model, params, covariance, fixed=params.index[covariance.diagonal() == 0])
         self._history, self._posteriors = history, posteriors
         self._nonnegative = self.param_names
-        # By basis, the means of the future cells up to the last age, which take a simulation.
-        self._means: dict[int, FloatArray] = {}
+        # By the number of yearly ages. Copies on the other basis share these.
+        self._projections: dict[int, YearlyProjection] = {}
 
     def _layout(self, ages: int, basis: int) -> YearLayout:
         segment = self.model.inputs
         return YearLayout(segment.paid.arrays, segment.incurred.arrays, basis, ages)
 
-    def _forecast(
-        self, cells: FutureCells, basis: int | None = None, *, keep: bool = True
-    ) -> CellForecast:
+    def _forecast(self, cells: FutureCells, basis: int | None = None) -> CellForecast:
         """Return the forecast of some cells: paid (0), incurred (1), or on the results' own basis."""
         basis = self._basis if basis is None else basis
         layout = self._layout(cells.grid.shape[1], basis)
@@ -355,10 +355,11 @@ class KalmanPaidIncurredResults(BayesianKalmanResults):
                 f"dev_periods={cells.grid.shape[1]} leaves {steps:,} yearly steps to project, and "
                 f"this model's limit is {MOST_STEPS:,}. Use a shorter tail."
             )
-        projection = self.model._cached_projection(
-            years, lambda: YearlyProjection(self._history, self._posteriors, years), keep=keep
-        )
-        return CellForecast(projection, layout, cells, basis)
+        if years not in self._projections:
+            if len(self._projections) >= _KEPT_PROJECTIONS:
+                self._projections.clear()
+            self._projections[years] = YearlyProjection(self._history, self._posteriors, years)
+        return CellForecast(self._projections[years], layout, cells, basis)
 
     def project(self, cells: FutureCells) -> Reserve:
         reserve = self._forecast(cells).reserve(self.title)
@@ -369,9 +370,11 @@ class KalmanPaidIncurredResults(BayesianKalmanResults):
     def _amounts_by_age(self, dev_periods: int) -> FloatArray:
         """Return the payments by age, which decide the length of the tail on both bases."""
         cells = self.future_cells(dev_periods)
-        forecast = self._forecast(cells, 0)
-        payments = forecast.shares @ forecast.projection.rough_means()[0]
-        return np.bincount(cells.dev, payments, dev_periods).astype(float)
+        return np.bincount(cells.dev, self._quick_means(cells, 0), dev_periods).astype(float)
+
+    def _quick_means(self, cells: FutureCells, basis: int | None = None) -> FloatArray:
+        forecast = self._forecast(cells, basis)
+        return forecast.shares @ forecast.projection.rough_means()[forecast.measure]
 
     @property
     def _case_reserves(self) -> float:
@@ -416,10 +419,7 @@ class KalmanPaidIncurredResults(BayesianKalmanResults):
         expected = np.where(layout.age == 0, triangle.arrays.incremental, past)
         expected = np.where(np.isnan(expected), past, expected)
         cells = FutureCells.of(triangle.grid, triangle.arrays.latest)
-        if self._basis not in self._means:
-            # The projection that is kept stays that of the reserve, which may have a tail.
-            self._means[self._basis] = self._forecast(cells, keep=False).means()
-        expected[cells.origin, cells.dev] = self._means[self._basis]
+        expected[cells.origin, cells.dev] = self._forecast(cells).means()
         return expected
 
     def _residuals(self) -> tuple[FloatArray, FloatArray]:

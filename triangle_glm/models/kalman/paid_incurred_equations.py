@@ -48,7 +48,7 @@ from triangle_glm.triangles.arrays import Arrays
 from triangle_glm.triangles.link_ratios import Links, last_known, to_ultimate
 
 EQUATIONS = ("reporting", "settlement")
-# docs/models/paid_and_incurred.rst has the formulas in which these stand.
+# The docstring of `KalmanPaidIncurred` has the formulas in which these stand.
 # `python benchmarks/joint.py constants` derives these from the upper triangles of 1988-1997, all but
 # the departure, the drift and their chances, which are set and not estimated.
 DEFAULT_PRIOR = {
@@ -359,8 +359,6 @@ class Regime:
         From the steps to the independent components.
     log_likelihoods, log_joint : ndarray
         The second adds the log of each sigma's prior chance.
-    means, deviations : ndarray
-        Of the components u, given the data.
     """
 
     def __init__(
@@ -381,12 +379,19 @@ class Regime:
         self.roots = np.sqrt(np.where(values > _RANK * values.max(initial=0), values, 0.0))
         self.rotation = self.axes.T / self.scale
         self.components = self.rotation @ (data.response - data.regressors @ own.coefficients)
-        self.variances = self.roots**2 + self.sigmas[:, None] ** 2
         terms = np.log(2 * np.pi * self.variances) + self.components**2 / self.variances
         self.log_likelihoods = -terms.sum(axis=1) / 2 - np.log(self.scale).sum()
         self.log_joint = _LOG_CHANCES + self.log_likelihoods
-        self.means = self.components * self.roots / self.variances
-        self.deviations = self.sigmas[:, None] / np.sqrt(self.variances)
+
+    @property
+    def variances(self) -> FloatArray:
+        """The variances of the components. They are cheap, and too many for each fit to keep."""
+        return self.roots**2 + self.sigmas[:, None] ** 2
+
+    def posterior(self) -> tuple[FloatArray, FloatArray]:
+        """Return the means and the standard deviations of u given the data, by component and sigma."""
+        variances = self.variances.T
+        return (self.components * self.roots)[:, None] / variances, self.sigmas / np.sqrt(variances)
 
     def pattern(self, first: YearlySteps, second: YearlySteps) -> FloatArray:
         """Return the covariance of the segment's own pattern: AR(1) by origin and by step."""
@@ -463,11 +468,10 @@ class EquationPosterior:
         mean, square = np.zeros((2, len(steps.step)))
         for regime, weights in zip(self.regimes, self.weights, strict=True):
             loadings, rest = regime.regression(steps)
-            means = loadings @ regime.means.T
+            centres, deviations = regime.posterior()
+            means = loadings @ centres
             mean += means @ weights
-            square += (
-                means**2 + loadings**2 @ regime.deviations.T**2 + rest.diagonal()[:, None]
-            ) @ weights
+            square += (means**2 + loadings**2 @ deviations**2 + rest.diagonal()[:, None]) @ weights
         return mean, np.sqrt(np.maximum(square - mean**2, 0))
 
     def residuals(self) -> tuple[FloatArray, FloatArray]:

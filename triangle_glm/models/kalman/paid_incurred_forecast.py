@@ -21,7 +21,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property, lru_cache, partial
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -106,7 +106,7 @@ class _ShockSampler:
             loadings, rest = regime.regression(steps)
             # A Cholesky factor, since the general root is slow for thousands of steps.
             root = np.linalg.cholesky(rest + 1e-9 * np.eye(len(rest)))
-            parts = loadings, root, regime.axes.T, regime.means.T, regime.deviations.T
+            parts = loadings, root, regime.axes.T, *regime.posterior()
             self.regressions.append([np.ascontiguousarray(part, _SINGLE) for part in parts])
         ahead = steps.diagonal - valuation - 1
         years = np.arange(ahead.max(initial=0) + 1)
@@ -139,6 +139,13 @@ class _ShockSampler:
         return EquationShocks(effects, self.calendar @ calendar, errors)
 
 
+@lru_cache(maxsize=2)
+def _shock_samplers(projection: YearlyProjection) -> list[_ShockSampler]:
+    """Return each equation's sampler. They are too large for every fit of a review to keep its own."""
+    valuation = projection.history.grid.valuation
+    return [_ShockSampler(one, projection.steps, valuation) for one in projection.posteriors]
+
+
 class YearlyProjection:
     """Every origin's steps from its last known amounts up to a number of yearly ages.
 
@@ -151,7 +158,7 @@ class YearlyProjection:
     def __init__(
         self, history: YearlyHistory, posteriors: Sequence[EquationPosterior], ages: int
     ) -> None:
-        self.history, self.constants = history, [posterior.constants for posterior in posteriors]
+        self.history, self.posteriors = history, posteriors
         grid, origins = history.grid, np.arange(len(history.volume))
         _, start = last_known(np.where(history.known, 0.0, np.nan))
         live = (history.volume > 0) & (origins + ages - 1 > grid.valuation)
@@ -164,7 +171,6 @@ class YearlyProjection:
         step, origin = np.nonzero(live & (np.arange(ages - 1)[:, None] >= start))
         self.steps, self.ages = YearlySteps(origin, step), ages
         self.start = np.nan_to_num(history.amounts[:, origins, start])
-        self._samplers = [_ShockSampler(one, self.steps, grid.valuation) for one in posteriors]
         self._tail_age = float(history.years(start.max()))
         self.count, self.volume = len(step), history.volume[origin]
         # Roughly the double-precision floats that a draw holds.
@@ -173,14 +179,17 @@ class YearlyProjection:
     def shocks(self, rng: np.random.Generator, size: int) -> list[EquationShocks]:
         """Draw for the reporting equation and for the settlement equation."""
         stretch = np.exp(STRETCH * rng.standard_normal(size, _SINGLE))
-        return [sampler.draw(rng, stretch) for sampler in self._samplers]
+        return [sampler.draw(rng, stretch) for sampler in _shock_samplers(self)]
 
     def develop(
         self, shocks: list[EquationShocks], *, noisy: bool, years: int | None = None
     ) -> FloatArray:
         """Return increments over the volume by measure, step and draw; zero after ``years``."""
         history, (origin, step), size = self.history, self.steps, shocks[0].effects.shape[1]
-        (reporting, settlement), (movements, shares) = self.constants, shocks
+        (reporting, settlement), (movements, shares) = (
+            [x.constants for x in self.posteriors],
+            shocks,
+        )
         amounts = np.repeat(self.start[:, :, None].astype(_SINGLE), size, axis=2)
         increments = np.zeros((2, self.count, size), _SINGLE)
         ahead = self.steps.diagonal - history.grid.valuation
@@ -256,7 +265,7 @@ class YearlyProjection:
         for _ in range(batches):
             shocks = self.shocks(rng, _BATCH)
             for kind, noisy in enumerate((True, False)):
-                draws = self.develop(shocks, noisy=noisy).reshape(count, _BATCH).astype(float)
+                draws = self.develop(shocks, noisy=noisy).reshape(count, _BATCH)
                 draws -= first.setdefault(kind, draws[:, :1].copy())
                 sums[kind] += draws.sum(axis=1)
                 products[kind] += draws @ draws.T
@@ -403,7 +412,7 @@ class CellForecast:
     def reserve(self, title: str) -> Reserve:
         moments, known = self.projection.moments, self._year <= 0
         whole, estimation = (
-            matrix[self._own, self._own].copy()
+            matrix[self._own, self._own]
             if self.slopes is None
             else self.slopes @ matrix[np.ix_(known, known)] @ self.slopes.T
             for matrix in (moments.covariance, moments.estimation)

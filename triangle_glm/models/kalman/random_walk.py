@@ -752,10 +752,17 @@ class KalmanResults(StateSpaceResults):
         return super()._residual_kinds() | {"log": self._log_residuals, "one_step": self._one_step}
 
     def _future(self, cells: FutureCells) -> Gaussian:
-        return once(self, "future", cells, partial(self._distribution, cells))
+        return once(
+            self,
+            "future",
+            cells,
+            partial(self._distribution, cells, widened=self._counts_variances),
+        )
 
-    def _distribution(self, cells: FutureCells) -> Gaussian:
+    def _distribution(self, cells: FutureCells, *, widened: bool) -> Gaussian:
         """Return the joint distribution of the future cells' logs.
+
+        It is that at the estimated variances, unless it is ``widened`` by their error.
 
         At variances ``v`` the effects are normal, with mean ``m(v)`` and covariance ``C(v)``. The
         projection uses ``m`` at the estimates ``u``. Over the posterior of ``v``, its mean squared
@@ -781,7 +788,7 @@ class KalmanResults(StateSpaceResults):
         rows = _linalg.compact(rows)
         likelihood, noise = None, self._noise
         changes: FloatArray = np.zeros((0, 0))
-        if self._counts_variances:
+        if widened:
             likelihood, changes = plausible_variances(
                 self.model._regression, self._estimates, self.model._prior_reach
             )
@@ -799,6 +806,10 @@ class KalmanResults(StateSpaceResults):
 
     def project(self, cells: FutureCells) -> Reserve:
         return self._logs.reserve(cells, self._checked_future(cells), title=self.title)
+
+    def _quick_means(self, cells: FutureCells) -> FloatArray:
+        future = self._distribution(cells, widened=False)
+        return self._logs.reserve(cells, future, title=self.title).mean
 
     def sampler(self, cells: FutureCells, method: str) -> Kernel:
         return self._logs.kernel(cells, self._checked_future(cells))

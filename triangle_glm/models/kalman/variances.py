@@ -18,6 +18,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg, sparse
+from scipy.linalg.lapack import dsygst
 from scipy.optimize import brentq, nnls
 from scipy.special import ndtr
 
@@ -254,22 +255,21 @@ class RestrictedLikelihood:
         """Return the gradient, and the expected and observed information.
 
         With ``a = inv(V) y`` they are ``(tr(inv(V) K) - a'K a) / 2``, ``tr(inv(V) K inv(V) L) / 2``,
-        and ``a'K inv(V) L a`` less the expected information (Harville 1977, section 5).
+        and ``a'K inv(V) L a`` less the expected information (Harville 1977, section 5). They are
+        worked out after whitening ``y`` and each kernel by the factor of ``V``, in half the time.
         """
-        root = _linalg.triangular_inverse(self.factor(point).T)
-        inverse = root @ root.T
-        products = np.array(
-            [
-                inverse if own else inverse @ k
-                for own, k in zip(self.noise, self.kernels, strict=True)
-            ]
+        factor, units = self.factor(point), np.where(self.noise, point, 1.0)
+        white = linalg.solve_triangular(factor, self.response, lower=True, check_finite=False)
+        # Of a whitened kernel LAPACK gives the lower triangle, which is all that is needed.
+        halves = np.array(
+            [np.tril(dsygst(kernel.T, factor, lower=1)[0]) for kernel in self.kernels]
         )
-        weights = inverse @ self.response
-        moved, units = self.kernels @ weights, np.where(self.noise, point, 1.0)
-        gradient = (np.einsum("kii->k", products) - moved @ weights + self.outside / units) / 2
-        traces = np.tensordot(products, products, ([1, 2], [2, 1]))
+        diagonals, flat = np.einsum("kii->ki", halves), halves.reshape(len(halves), -1)
+        moved = halves @ white + white @ halves - diagonals * white
+        gradient = (diagonals.sum(axis=1) - moved @ white + self.outside / units) / 2
+        traces = 2 * (flat @ flat.T) - diagonals @ diagonals.T
         expected = (traces + np.diag(self.outside / units**2)) / 2
-        return gradient, expected, moved @ inverse @ moved.T - expected
+        return gradient, expected, moved @ moved.T - expected
 
 
 def estimate_variances(
