@@ -255,8 +255,8 @@ class KalmanLinkRatioResults(BayesianKalmanResults):
         for group, chosen in enumerate(members(groups, count)):
             # An increment is its cumulative amount less the one before, if that too is future.
             terms, unit = np.zeros(len(cells) + 1), np.abs(weights[chosen]).max(initial=0) or 1.0
-            terms[chosen] = weights[chosen] / unit
-            terms[before[chosen]] -= weights[chosen] / unit
+            terms[chosen] = relative = (weights[chosen] / unit).round(12)
+            terms[before[chosen]] -= relative
             terms = terms[:-1] * self._ratios.latest[cells.origin]
             if len(used := np.flatnonzero(terms)):
                 key = used.tobytes() + terms[used].tobytes()
