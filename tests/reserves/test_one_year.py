@@ -61,7 +61,7 @@ def test_macks_years_add_up_to_his_error(**options):
 def test_the_regression_finds_macks_formulas_in_his_own_draws():
     fit = tg.Mack(TRIANGLE).fit()
     cells = fit.future_cells(None)
-    errors = SimulatedYears([fit.sampler(cells, "parametric")], cells).by_year[-1] ** 0.5
+    errors = SimulatedYears(fit.sampler(cells, "parametric"), cells).by_year[-1] ** 0.5
     assert_allclose(errors, RUN_OFF, rtol=0.05)
 
 

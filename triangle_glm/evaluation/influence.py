@@ -27,7 +27,6 @@ from triangle_glm.models import registry
 from triangle_glm.models.base import Results
 from triangle_glm.models.batch import whole_reserve
 from triangle_glm.models.spec import fitted_like, rebuilt
-from triangle_glm.patterns.tails import DevPeriods
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.grid import select_cells
 from triangle_glm.triangles.segment import Segment
@@ -40,7 +39,7 @@ _PROBE = 0.01
 
 
 def influence_table(
-    fit: Results, change: Any, cells: Any, dev_periods: DevPeriods, effort: float = 1.0
+    fit: Results, change: Any, cells: Any, dev_periods: int | None, effort: float = 1.0
 ) -> pd.DataFrame:
     """Return the table of `Results.influence`, with a share of the usual ``effort`` on quick refits."""
     meaning = (
@@ -69,7 +68,7 @@ def influence_table(
             "changed. Ask a model of its triangle, as in tg.Mack(fit.triangle).fit().influence()."
         )
     else:
-        effects = partial(_refitted_effects, fit, reserve.total, dev_periods)
+        effects = partial(_refitted_effects, fit, partial(_total, dev_periods, cells is not None))
         chosen = _affordable(fit, chosen, effort, effects) if cells is None else chosen
         places = np.arange(chosen.size).reshape(chosen.shape)
         effect = effects((places == k for k in places[chosen]), change)
@@ -132,8 +131,15 @@ def _affordable(
     return kept
 
 
+def _total(dev_periods: int | None, exact: bool, fit: Results) -> float:
+    """Return the reserve of whole origins. Unless it is to be ``exact``, no error is worked out."""
+    with silenced():
+        cells = fit.future_cells(dev_periods)
+        return fit.project(cells).total if exact else float(fit._quick_means(cells).sum())
+
+
 def _refitted_effects(
-    fit: Results, total: float, dev_periods: DevPeriods, groups: Iterable[BoolArray], change: float
+    fit: Results, total: Callable[[Results], float], groups: Iterable[BoolArray], change: float
 ) -> FloatArray:
     """Return the movement in the ``total`` when each group of cells is changed in turn."""
     triangle, totals, reason = _as_given(fit), [], ""
@@ -148,12 +154,11 @@ def _refitted_effects(
             changed = Segment(**data.measures | {triangle.arrays.measure or "paid": changed})
         try:
             with silenced():
-                refit = fitted_like(rebuilt(fit.model, changed), fit)
-                totals.append(whole_reserve(refit, dev_periods).total)
+                totals.append(total(fitted_like(rebuilt(fit.model, changed), fit)))
         except TriangleError as error:
             totals.append(np.nan)
             reason, failed = reason or str(error), failed | group
     if reason:
         place = triangle.grid.name_cells(failed)
         warn(f"The model fails after the change at {place}, so the effect is NaN there. {reason}")
-    return np.array(totals) - total
+    return np.array(totals) - total(fit)

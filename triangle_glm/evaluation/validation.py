@@ -134,7 +134,7 @@ def _prediction(today: Triangle, past: Triangle, reserve: Reserve) -> tuple[floa
 
 def _misses(fit: Results) -> Iterator[float]:
     """Yield the size of ``z`` with 1, 2 and 3 diagonals held out, refitting only as far as needed."""
-    today = _refit(fit, 0)[0]
+    today = whole_diagonals(fit.triangle)
     return (abs(_prediction(today, *_refit(fit, dropped))[-1]) for dropped in (1, 2, 3))
 
 

@@ -247,10 +247,14 @@ class Results:
                 )
         return FutureCells.of(grid, triangle.arrays.latest)
 
+    def _quick_means(self, cells: FutureCells) -> FloatArray:
+        """Return the future means, well enough to compare two fits or two tails, with no errors."""
+        return self.project(cells).mean
+
     def _amounts_by_age(self, dev_periods: int) -> FloatArray:
         """Return the reserve of each development period, well enough to judge where it ends."""
         cells = self.future_cells(dev_periods)
-        return np.bincount(cells.dev, self.project(cells).mean, dev_periods).astype(float)
+        return np.bincount(cells.dev, self._quick_means(cells), dev_periods).astype(float)
 
     @property
     def fitted(self) -> pd.DataFrame:

@@ -43,6 +43,7 @@ from triangle_glm.reporting import parts
 from triangle_glm.reporting.reserve import headlines, reserve_sections, view_parts
 from triangle_glm.reporting.triangle import triangle_table
 from triangle_glm.reserves import Reserve, ReserveSample
+from triangle_glm.reserves.simulation import discounting_too
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.segment import Segment
 
@@ -103,7 +104,8 @@ def analyse(
     nominal, sample = valued(fit.reserve(**analytic), inflate, None), None
     discounted = None if discount is None else nominal.discount(discount)
     if draws is not None:
-        sample = valued(fit.bootstrap(draws, seed=seed, **simulated), inflate, discount)
+        with discounting_too(discounted and discounted.basis.discount):
+            sample = valued(fit.bootstrap(draws, seed=seed, **simulated), inflate, discount)
     return Analysis(fit, nominal, discounted, sample, analytic, simulated, inflate, discount)
 
 

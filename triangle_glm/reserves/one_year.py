@@ -15,8 +15,7 @@ covariances. A model that knows its own can call them without drawing.
 
 from __future__ import annotations
 
-import copy
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -33,7 +32,6 @@ from triangle_glm.reserves.simulation import (
     Block,
     Kernel,
     Sampler,
-    Tally,
     check_finite,
     draw_cells,
     gather,
@@ -121,25 +119,16 @@ def _by_origin_and_year(
     return np.vstack([table, table.sum(axis=0)])
 
 
-def _draw_in_step(
-    kernels: Sequence[Kernel], cells: int, rng: np.random.Generator, size: int, tally: Tally
-) -> Iterator[Block]:
-    """Yield the cells of each measure in turn, all drawn from one stream."""
-    streams = [rng, *(copy.deepcopy(rng) for _ in kernels[1:])]
-    for measure, (kernel, stream) in enumerate(zip(kernels, streams, strict=True)):
-        for block in kernel.draw(stream, size, tally):
-            yield block._replace(start=measure * cells + block.start)
-
-
 class SimulatedYears:
     """A model's draws of the future cells, always the same ones, and their regression on year one.
 
     Parameters
     ----------
-    kernels : sequence of Kernel
-        The sampler of the reserve's amounts, and then those of any other measures. Given the same
-        stream, they draw the same future.
+    kernel : Kernel
+        The sampler of the reserve's cells, followed by the same cells of any other measures.
     cells : FutureCells
+    measures : int
+        The number of measures in all.
 
     Attributes
     ----------
@@ -149,19 +138,18 @@ class SimulatedYears:
         The ``first`` year's rows without process error, less their means.
     """
 
-    def __init__(self, kernels: Sequence[Kernel], cells: FutureCells) -> None:
-        self.cells, self.year = cells, np.tile(cells.year, len(kernels))
+    def __init__(self, kernel: Kernel, cells: FutureCells, measures: int = 1) -> None:
+        self.cells, self.year = cells, np.tile(cells.year, measures)
         rows, self.first = len(self.year), self.year == 0
         self.draws = int(np.clip(_KEPT // max(rows, 1), _FEWEST_DRAWS, _MOST_DRAWS))
-        if rows > _MOST_CELLS or 2 * len(kernels) * cells.grid.shape[0] > self.draws:
+        if rows > _MOST_CELLS or 2 * measures * cells.grid.shape[0] > self.draws:
             raise ModelError(
-                f"{rows:,} future cells in {len(kernels) * cells.grid.shape[0]:,} origins, counting "
+                f"{rows:,} future cells in {measures * cells.grid.shape[0]:,} origins, counting "
                 "every measure and any tail, are too many to reserve again by simulation: the limits "
                 f"are {_MOST_CELLS:,} and {self.draws // 2:,}. Use Mack, which has a formula, shorten "
                 "the tail, or add up to longer periods with .regrain()."
             )
-        cost = max(kernels[0].cost, rows)
-        self.joint = Sampler(partial(_draw_in_step, kernels, len(cells)), cost)
+        self.joint = Sampler(kernel.draw, max(kernel.cost, rows))
         self.expected, self.outcome = draw_cells(self.joint, self.first, self.draws)
         check_finite(self.outcome)
         warn_of_dominant_draws(
@@ -172,8 +160,8 @@ class SimulatedYears:
         self.outcome -= self.mean[:, None]
         self.expected -= self.expected.mean(axis=1, keepdims=True)
         # The regressors: a sum for each year of each measure of each origin.
-        measure = np.arange(len(kernels)).repeat(len(cells))
-        keys = np.array([self.year, measure, np.tile(cells.origin, len(kernels))])
+        measure = np.arange(measures).repeat(len(cells))
+        keys = np.array([self.year, measure, np.tile(cells.origin, measures)])
         keys, regressor = np.unique(keys, axis=1, return_inverse=True)
         self.regressor, self.regressor_year = regressor.ravel(), keys[0]
 
@@ -265,18 +253,17 @@ def _revise(
 
 
 def by_regression(
-    fit: Any, cells: FutureCells, others: Callable[[str], Sequence[Kernel]] | None = None
+    fit: Any, cells: FutureCells, joint: Kernel | None = None, measures: int = 1
 ) -> OneYearView:
     """Return the one-year view of any `Results`, from its sampler.
 
-    Given the bootstrap's method, ``others`` returns the samplers of the other data that the model
-    will learn from in a year, such as its incurred amounts. Successive views of one fit and the same
+    A model that will learn from other ``measures`` too, such as its incurred amounts, gives their
+    ``joint`` sampler; see `SimulatedYears`. Successive views of one fit and the same
     cells share their draws.
     """
 
     def simulated(method: str) -> SimulatedYears:
-        further = () if others is None else others(method)
-        return SimulatedYears((fit.sampler(cells, method), *further), cells)
+        return SimulatedYears(joint or fit.sampler(cells, method), cells, measures)
 
     def years(method: str = fit.bootstrap_methods[0]) -> SimulatedYears:
         return once(fit, f"{method} years", cells, partial(simulated, method))

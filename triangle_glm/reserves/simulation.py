@@ -12,8 +12,10 @@ import os
 import sys
 from bisect import bisect_left
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
@@ -26,7 +28,7 @@ from triangle_glm._linalg import psd_root
 from triangle_glm._options import checked_number
 from triangle_glm._typing import BoolArray, FloatArray
 from triangle_glm.errors import ModelError, collect_caveats, relay, warn
-from triangle_glm.reserves.basis import FutureCells
+from triangle_glm.reserves.basis import FutureCells, Rates
 from triangle_glm.reserves.uncertainty import Independent, Linear, Rule, SimulatedUncertainty
 
 Seed = int | np.random.Generator | None
@@ -38,6 +40,7 @@ _CHUNK_FLOATS, _CHUNK_DRAWS = 2**20, 2500
 _QUIET_SECONDS = 2.0
 # What `once` keeps, by the fit's id, since a fit need not be hashable, and then by name.
 _LATEST: dict[int, dict[str, Any]] = {}
+_foreseen: ContextVar[Rates | None] = ContextVar("foreseen", default=None)
 
 
 class Block(NamedTuple):
@@ -219,16 +222,29 @@ def draw_cells(kernel: Kernel, chosen: BoolArray, draws: int) -> tuple[FloatArra
     return expected, outcome
 
 
+@contextmanager
+def discounting_too(rates: Rates | None) -> Iterator[None]:
+    """Make each bootstrap also keep its present values by origin, to spare drawing it again."""
+    token = _foreseen.set(rates)
+    try:
+        yield
+    finally:
+        _foreseen.reset(token)
+
+
 def _draw_sums(
     kernel: Kernel,
     cells: FutureCells,
-    weights: FloatArray | None,
+    weights: Sequence[FloatArray | None],
     draws: int,
     seed: int,
     threads: int,
 ) -> tuple[dict[str, FloatArray], FloatArray, dict[Rule, int]]:
-    """Return the weighted sums by origin and by period, the cells' means, and the rules' counts."""
-    origin = np.zeros((2, cells.grid.shape[0], draws))
+    """Return the weighted sums by origin and by period, the cells' means, and the rules' counts.
+
+    The sums by origin have two rows for each of the ``weights``, and the rest only the first's.
+    """
+    origin = np.zeros((2 * len(weights), cells.grid.shape[0], draws))
     calendar = np.zeros((2, cells.periods, draws))
     # Along a run of cells, origin and calendar period both rise in even steps. A run is added to
     # the sums through plain slices, several times faster than by index.
@@ -242,17 +258,18 @@ def _draw_sums(
         by_origin = np.zeros_like(origin[..., part])
         by_calendar = np.zeros_like(calendar[..., part])
         for block in blocks:
-            start, *pair = block
-            if weights is not None:
-                pair = [values * weights[block.cells, None] for values in pair]
-            cell_sums[block.cells], stop = np.einsum("cd->c", pair[1]), block.cells.stop
+            start, kinds = block.start, []
+            for own in weights:
+                kinds += [x if own is None else x * own[block.cells, None] for x in block[1:]]
+            cell_sums[block.cells], stop = np.einsum("cd->c", kinds[1]), block.cells.stop
             inside = breaks[bisect_left(breaks, start + 1) : bisect_left(breaks, stop)]
             for first, last in pairwise([start, *inside, stop] if stop > start else []):
                 row, period, count = cells.origin[first], cells.ahead[first], last - first
-                for kind, values in enumerate(pair):
+                for kind, values in enumerate(kinds):
                     run = values[first - start : last - start]
                     by_origin[kind, row : row + count] += run
-                    by_calendar[kind, period : period + count * steps : steps] += run
+                    if kind < 2:
+                        by_calendar[kind, period : period + count * steps : steps] += run
         origin[..., part], calendar[..., part] = by_origin, by_calendar
         return cell_sums
 
@@ -288,40 +305,39 @@ class Simulation(SimulatedUncertainty):
 
     Attributes
     ----------
-    unweighted : dict
-        The sums by origin and by calendar period from the first run, unless they were let go.
+    first_run : list
+        The sums that it kept, unless they were let go: each with its grouping and its cells' weights.
     """
 
     kernel: Kernel
     cells: FutureCells
     threads: int
-    unweighted: dict[str, FloatArray]
+    first_run: list[tuple[str, FloatArray | float, FloatArray]]
 
     def __post_init__(self) -> None:
         if self.totals_only:
-            self.unweighted = {}
+            self.first_run = []
 
     def _draw(self, by: str) -> FloatArray:
-        if by == "total":
-            by_origin = self._factors("calendar") is None and self._factors("origin") is not None
-            return self.sums("origin" if by_origin else "calendar").sum(axis=1, keepdims=True)
-        if self.unweighted and (factors := self._factors(by)) is not None:
-            sums = self.unweighted[by]
-            return sums if (factors == 1).all() else sums * factors[:, None]
-        weights = self.weights * np.ones(len(self.cells))
-        return _draw_sums(self.kernel, self.cells, weights, self.count, self.seed, self.threads)[0][
-            by
-        ]
+        for grouping, weights, sums in self.first_run:
+            if by in (grouping, "total") and (own := self._factors(grouping, weights)) is not None:
+                sums = sums if (own == 1).all() else sums * own[:, None]
+                break
+        else:
+            grouping = "calendar" if by == "total" else by
+            run = [self.weights * np.ones(len(self.cells))], self.count, self.seed, self.threads
+            sums = _draw_sums(self.kernel, self.cells, *run)[0][grouping]
+        return sums.sum(axis=1, keepdims=True) if by == "total" else sums
 
-    def _factors(self, by: str) -> FloatArray | None:
-        """Return each group's weight if its cells all have the same, so that no new run is needed.
+    def _factors(self, by: str, applied: FloatArray | float) -> FloatArray | None:
+        """Return the weight of each group beyond those ``applied``, if its cells all have the same.
 
         Discounting is by calendar period. Scaling to booked amounts and reinsurance are by origin.
         """
-        groups, count = self.cells.groups(by)
+        (groups, count), left = self.cells.groups(by), self.weights / applied
         factors = np.ones(count)
-        factors[groups] = self.weights
-        return factors if (factors[groups] == self.weights).all() else None
+        factors[groups] = left
+        return factors if np.allclose(factors[groups], left, rtol=1e-14, atol=0) else None
 
 
 def simulate(
@@ -333,7 +349,11 @@ def simulate(
     draws, seed = checked_number("draws", draws, meaning, 2, most, whole=True), fix_seed(seed)
     threads = min(4, os.cpu_count() or 1) if threads is None else threads
     threads = checked_number("threads", threads, "a whole number from 1 to 256", 1, 256, whole=True)
-    sums, mean, touched = _draw_sums(kernel, cells, None, draws, seed, threads)
+    rates = _foreseen.get()
+    present = [] if rates is None else [rates.discount_factors(cells)]
+    sums, mean, touched = _draw_sums(kernel, cells, [None, *present], draws, seed, threads)
+    kept: list[Any] = [(by, 1.0, sums[by][:2]) for by in ("calendar", "origin")]
+    kept += [("origin", factors, sums["origin"][2:]) for factors in present]
     for rule, count in touched.items():
         if count > 0.01 * draws and not rule.routine:
             warn(
@@ -344,4 +364,4 @@ def simulate(
         sums["calendar"][1].sum(axis=0),
         "the mean and standard error are unstable. Rely on quantiles, or use a simpler model.",
     )
-    return mean, Simulation(draws, seed, touched, kernel, cells, threads, sums)
+    return mean, Simulation(draws, seed, touched, kernel, cells, threads, kept)

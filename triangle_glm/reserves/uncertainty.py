@@ -315,6 +315,11 @@ class ScaledUncertainty(Uncertainty):
             return self._loadings(by) @ source.sums("origin")
         return self._padded(source.sums(by), by)
 
+    def keeping_totals_only(self) -> Self:
+        """Return the same with a simulated source that holds only its totals."""
+        assert isinstance(self.source, SimulatedUncertainty)
+        return replace(self, source=self.source.keeping_totals_only())
+
 
 @dataclass(eq=False)
 class RecentredDraws(SimulatedUncertainty):
@@ -328,6 +333,11 @@ class RecentredDraws(SimulatedUncertainty):
         sums = self.source.scaled(np.asarray(self.weights)).sums(by)
         shift = self.cells.add(self.weights * self.mean, by) - sums[1].mean(axis=1)
         return np.asarray(sums + shift[:, None])
+
+    def keeping_totals_only(self) -> Self:
+        changed = super().keeping_totals_only()
+        changed.source = self.source.keeping_totals_only()
+        return changed
 
 
 # Distributions matched to a reserve's mean and standard error.

@@ -16,9 +16,9 @@ from __future__ import annotations
 
 import operator
 from collections import defaultdict
-from collections.abc import Hashable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
-from functools import reduce
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -36,7 +36,7 @@ from triangle_glm.reserves import Reserve
 from triangle_glm.reserves.basis import FutureCells
 from triangle_glm.reserves.earned import EarnedLike
 from triangle_glm.reserves.one_year import OneYearView, by_regression
-from triangle_glm.reserves.simulation import Block, Tally
+from triangle_glm.reserves.simulation import Block, Sampler, Tally
 from triangle_glm.reserves.uncertainty import ErrorPart
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.grid import Grid
@@ -468,8 +468,10 @@ class JointProjection:
     def cost(self) -> int:
         return 6 * len(self.square) * len(self.share) + 2 * len(self.share) ** 2
 
-    def draw(self, rng: np.random.Generator, size: int, tally: Tally) -> Iterator[Block]:
-        """Draw normal coefficients and normal noise, step by step."""
+    def draw(
+        self, rng: np.random.Generator, size: int, tally: Tally, others: Iterable[FloatArray] = ()
+    ) -> Iterator[Block]:
+        """Draw normal coefficients and noise, step by step; the sums of ``others`` follow this."""
         cells, count = self.cells, len(self.share)
         # The amounts without noise and with it, by draw, origin and triangle.
         paths = np.zeros((2, size, len(self.square), count))
@@ -485,8 +487,10 @@ class JointProjection:
             after = _with_constant(before) @ drawn.transpose(0, 2, 1)
             after[1] += np.sqrt(np.abs(before[1])) * _normal(rng, step.sigma, before.shape[1:3])
             paths[:, :, origins] = after
-            expected, outcome = (after - before) @ self.share
-            yield Block(int(here[0]), expected.T, outcome.T)
+            after -= before
+            for position, share in enumerate([self.share, *others]):
+                expected, outcome = after @ share
+                yield Block(position * len(cells) + int(here[0]), expected.T, outcome.T)
 
 
 def _normal(rng: np.random.Generator, covariance: FloatArray, shape: tuple[int, ...]) -> FloatArray:
@@ -629,8 +633,8 @@ class MultivariateResults(Results):
     def one_year_view(self, cells: FutureCells) -> OneYearView:
         # A year brings every triangle's amounts: the sum, and all but one of its parts.
         whole, shares = self.sampler(cells, "parametric"), np.eye(len(self._share))
-        others = [replace(whole, share=one) for one in np.delete(shares, self._share.argmax(), 0)]
-        return by_regression(self, cells, lambda method: others)
+        draw = partial(whole.draw, others=np.delete(shares, self._share.argmax(), 0))
+        return by_regression(self, cells, Sampler(draw, whole.cost), len(shares))
 
     def check_reasonableness(self, reserve: Reserve) -> None:
         def cause(figure: Compared) -> str:

@@ -18,7 +18,7 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from triangle_glm._linalg import group_sums, safe_divide, standardised
+from triangle_glm._linalg import safe_divide, sparse, standardised
 from triangle_glm._options import number, option, with_options
 from triangle_glm._typing import BoolArray, FloatArray, IntArray
 from triangle_glm.errors import DataError, ModelError, relay, silenced, warn
@@ -249,7 +249,7 @@ class PairedResults(Results):
         expected, outcome = draw_cells(
             self.sampler(cells, "parametric"), np.ones(len(cells), bool), draws
         )
-        errors = outcome - expected, expected - self._mean_of(cells)[:, None]
+        errors = outcome - expected, expected - self._quick_means(cells)[:, None]
         return ErrorPart.pair(partial(_mean_squares, errors))
 
     @property
@@ -314,41 +314,39 @@ class PairedResults(Results):
             return None, ()
         return self._ladder()._tail_to(cells.grid.shape[1])
 
-    def _mean_of(self, cells: FutureCells) -> FloatArray:
+    def _quick_means(self, cells: FutureCells) -> FloatArray:
         inner = self._means[self._basis][:, None]
         return self._with_tail(inner, self._tail_for(cells), Shocks())[:, 0]
 
     def project(self, cells: FutureCells) -> Reserve:
         return Reserve(
             cells,
-            self._mean_of(cells),
+            self._quick_means(cells),
             *once(self, "errors", cells, partial(self._errors, cells)),
             title=self.title,
             skewed=self._lognormal,
         )
 
-    def sampler(self, cells: FutureCells, method: str, row: int | None = None) -> Sampler:
-        """With one seed, the draws of the two bases are pairs."""
-        draw = partial(self._draw, self._basis if row is None else row, self._tail_for(cells))
+    def sampler(self, cells: FutureCells, method: str, others: Sequence[int] = ()) -> Sampler:
+        """With one seed, the draws of the two bases are pairs. Those of ``others`` follow."""
+        draw = partial(self._draw, (self._basis, *others), self._tail_for(cells))
         return Sampler(draw, 6 * cells.grid.future.size)
 
     def _draw(
-        self, row: int, tail: Any, rng: np.random.Generator, size: int, tally: Tally
+        self, rows: Sequence[int], tail: Any, rng: np.random.Generator, size: int, tally: Tally
     ) -> Iterator[Block]:
         seed, drawn = rng.integers(2**63), []
         for process in (None, rng):
             shocks = Shocks(size, np.random.Generator(np.random.SFC64(seed)), process)
             inner = self._develop(shocks)
             # Past the last age only this basis is observed, whichever row is asked for.
-            cells = self._with_tail(inner[self._basis], tail, shocks)
-            drawn.append(np.vstack([inner[row], cells[inner.shape[1] :]]))
+            later = self._with_tail(inner[self._basis], tail, shocks)[inner.shape[1] :]
+            drawn.append(np.vstack([part for row in rows for part in (inner[row], later)]))
         yield Block(0, *drawn)
 
     def one_year_view(self, cells: FutureCells) -> OneYearView:
         rows = self._also_observed or (1 - self._basis,)
-        return by_regression(
-            self, cells, lambda method: [self.sampler(cells, method, k) for k in rows]
-        )
+        return by_regression(self, cells, self.sampler(cells, "parametric", rows), 1 + len(rows))
 
     def expected(self) -> FloatArray:
         """Past cells are expected from the amounts a period before; the first is as observed."""
@@ -445,7 +443,10 @@ def _mean_squares(
     errors: Sequence[FloatArray], weights: FloatArray, groups: IntArray, count: int
 ) -> FloatArray:
     """Return the variances of sums, for each kind of simulated error: a row a cell, a column a draw."""
-    return np.array([(group_sums(x, weights, groups, count) ** 2).mean(axis=1) for x in errors])
+    # A fan asks for many sums of a few cells, so those without weight are passed over.
+    cells = np.flatnonzero(weights)
+    adding = sparse((weights[cells], (groups[cells], cells)), (count, len(weights)))
+    return np.array([((adding @ x) ** 2).mean(axis=1) for x in errors])
 
 
 def step_residuals(errors: FloatArray, variances: FloatArray, used: BoolArray) -> FloatArray:
