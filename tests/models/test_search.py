@@ -143,4 +143,4 @@ def test_only_a_large_search_shows_progress_in_a_terminal(capsys, monkeypatch):
     tg.search_formula(TAYLOR_ASHE, tg.LogNormal)
     assert not capsys.readouterr().err
     tg.search_formula(planted(0.1, size=33)[0], tg.LogNormal)
-    assert "knots/s" in capsys.readouterr().err
+    assert "formulas/s" in capsys.readouterr().err

@@ -24,11 +24,18 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from triangle_glm._linalg import beside, condensed, indicators
 from triangle_glm._parallel import attempt, run_all
 from triangle_glm._typing import FloatArray, IntArray
-from triangle_glm.design.formula import AUTO, CHAIN_LADDER, FACTORS, hoerl, level_label
+from triangle_glm.design.formula import (
+    AUTO,
+    CHAIN_LADDER,
+    FACTORS,
+    cell_positions,
+    hoerl,
+    level_label,
+)
 from triangle_glm.design.knots import find_knots
-from triangle_glm.design.matrix import cell_positions
 from triangle_glm.errors import DataError, ModelError, note, relay, silenced
 from triangle_glm.models.hooks import orthonormal
 from triangle_glm.models.reasonableness import format_amount, warn_or_note
@@ -95,39 +102,47 @@ def _labels(grid: Grid, factor: str, positions: Any) -> list[Any]:
 
 
 def _candidates(
-    grid: Grid, at: dict[str, IntArray], response: FloatArray, root: FloatArray
+    grid: Grid, at: dict[str, IntArray], response: FloatArray, weight: FloatArray
 ) -> dict[str, float]:
     """Return the best formulas, and the best for each kind of future, with their penalties.
 
-    ``at`` has the positions of the regression's cells, and ``root`` the roots of their weights.
+    ``at`` has the positions of the regression's cells. Every column depends on one position alone,
+    so the cells are condensed once, to about a row for each origin, age and diagonal.
     """
+    levels = {axis: np.unique(positions) for axis, positions in at.items()}
+    dummies = [indicators(np.searchsorted(levels[x], at[x]), len(levels[x])) for x in at]
+    short = condensed(beside(dummies), weight, response)
+    *by_level, response = np.split(short, np.cumsum([len(x) for x in levels.values()]), axis=1)
+    (origins, ages, diagonals), rows = levels.values(), dict(zip(at, by_level, strict=True))
+    each = float(np.log(len(weight)))
+    best = partial(_best_of, rows["dev"].sum(axis=1), response, each)
 
     def plain(text: str, columns: FloatArray) -> _Term:
         return _Term(text, columns, [], columns[:, :0])
 
     def trend(factor: str, knots: IntArray) -> _Term:
-        x, text = at[FACTORS[factor]][:, None], f"trend({FACTORS[factor]}{{}})"
-        return _Term(text, x, _labels(grid, factor, knots), np.maximum(x - knots, 0))
+        axis = FACTORS[factor]
+        x, labels = levels[axis][:, None], _labels(grid, factor, knots)
+        return _Term(
+            f"trend({axis}{{}})", rows[axis] @ x, labels, rows[axis] @ np.maximum(x - knots, 0)
+        )
 
-    origins, ages, diagonals = (np.unique(at[axis]) for axis in ("origin", "dev", "calendar"))
-    column, best = (
-        plain("column", at["dev"][:, None] == ages[1:]),
-        partial(_best_of, response, root),
-    )
+    column = plain("column", rows["dev"][:, 1:])
     curves = [
         column,
         trend("column", ages[1:-1]),
-        plain("hoerl(dev)", hoerl(at["dev"])),
-        *(plain(f"hoerl(dev, start={k})", hoerl(at["dev"], k)) for k in (1, 2)),
+        plain("hoerl(dev)", rows["dev"] @ hoerl(ages)),
+        *(plain(f"hoerl(dev, start={k})", rows["dev"] @ hoerl(ages, k)) for k in (1, 2)),
     ]
     # A linear trend can be in only two directions. The origins go without, so that the calendar's
     # can be read as inflation and replaced by a `future_trend`.
     steps = _Term(
         "steps(origin{})",
-        root[:, :0],
+        short[:, :0],
         _labels(grid, "row", origins[1:]),
-        at["origin"][:, None] >= origins[1:],
+        rows["origin"] @ (origins[:, None] >= origins[1:]),
     )
+
     # The last calendar knot decides the future, so each place for it is tried. It needs two
     # diagonals after it, since one may be a passing shock.
     changes = []
@@ -136,10 +151,7 @@ def _candidates(
         cost = _CHANGE + _LATE / (diagonals[-1] - diagonals[k + 1]) ** 2
         fixed = np.column_stack([line, hinges[:, k]])
         changes.append(_Term(text, fixed, labels[:k], hinges[:, :k], (label,), cost))
-    progress = None if len(root) > _QUICK_CELLS else False
-    scan = run_all(
-        best, [(steps, column, x) for x in changes], None, progress=progress, unit="knots"
-    )
+    scan = [best(steps, column, change) for change in changes]
     futures = [
         plain("", line[:, :0]),
         plain("trend(calendar)", line),
@@ -148,7 +160,7 @@ def _candidates(
     found = [sorted(best(steps, curve, future) for curve in curves) for future in futures]
     finalists = [*(each[0] for each in found), *sorted(x for each in found for x in each)[:_KEPT]]
     penalties = {formula: penalty for _, formula, penalty in finalists}
-    return penalties | {CHAIN_LADDER: np.log(len(root)) * (len(origins) + len(ages) - 1)}
+    return penalties | {CHAIN_LADDER: each * (len(origins) + len(ages) - 1)}
 
 
 def _descend(gram: FloatArray, cost: float) -> tuple[float, list[int]]:
@@ -185,11 +197,16 @@ def _descend(gram: FloatArray, cost: float) -> tuple[float, list[int]]:
         ]
 
 
-def _best_of(response: FloatArray, root: FloatArray, *terms: _Term) -> tuple[float, str, float]:
-    """Choose the knots of some terms. Return the score, the formula, and the penalty in that score."""
+def _best_of(
+    intercept: FloatArray, response: FloatArray, cost: float, *terms: _Term
+) -> tuple[float, str, float]:
+    """Choose the knots of some terms. Return the score, the formula, and the penalty in that score.
+
+    Each coefficient has a ``cost``.
+    """
     written, first = [], 0
-    basis = orthonormal(root * np.column_stack([np.ones(len(root)), *(x.fixed for x in terms)]))
-    free, cost = root * np.column_stack([*(x.columns for x in terms), response]), np.log(len(root))
+    basis = orthonormal(np.column_stack([intercept, *(x.fixed for x in terms)]))
+    free = np.column_stack([*(x.columns for x in terms), response])
     free -= basis @ (basis.T @ free)
     score, chosen = _descend(free.T @ free, cost)
     for term in terms:
@@ -236,11 +253,10 @@ def _ranked(
 ) -> pd.DataFrame:
     """Fit the formulas that can be fitted, each beside its full model, and sort them by score."""
     fitted: Any = cache(lambda formula: attempt(_figures, model, formula, options)[0])
-    grid, rows = model.triangle.grid, []
-    free = _labels(
-        grid, "row", np.flatnonzero(cells_to_fit(model.triangle, model._weights).any(axis=1))[2:]
-    )
-    for formula, penalty in penalties.items():
+    grid, cells = model.triangle.grid, cells_to_fit(model.triangle, model._weights)
+    free = _labels(grid, "row", np.flatnonzero(cells.any(axis=1))[2:])
+
+    def scored(formula: str, penalty: float) -> dict[str, Any] | None:
         changes = formula.partition("trend(calendar, ")[2]
         full = fitted(
             f"steps(origin, knots={free!r}) + column + trend(calendar, {changes}"
@@ -249,18 +265,21 @@ def _ranked(
         )
         # A change of trend is no rival if it leaves the reserve with an error as large as itself.
         sound = full and (not changes or full["variance"] < full["reserve"] ** 2)
-        if sound and (own := fitted(formula)):
-            fit, rounding = own["fit"], 1e-12 * full["reserve"] ** 2 or 1.0
-            trends = fit.params.filter(like="trend(calendar)") * 12 / grid.dev_months
-            score = (
-                fit._as_regression()[2] / scale
-                + penalty
-                + np.sum((np.diff(trends) / _USUAL_CHANGE) ** 2)
-                + _FOCUS * (own["reserve"] - full["reserve"]) ** 2 / (full["variance"] + rounding)
-            )
-            rows.append(
-                own | {"parameters": len(fit.params), "score": round(score, 3), "full": full}
-            )
+        if not (sound and (own := fitted(formula))):
+            return None
+        fit, rounding = own["fit"], 1e-12 * full["reserve"] ** 2 or 1.0
+        trends = fit.params.filter(like="trend(calendar)") * 12 / grid.dev_months
+        score = (
+            fit._as_regression()[2] / scale
+            + penalty
+            + np.sum((np.diff(trends) / _USUAL_CHANGE) ** 2)
+            + _FOCUS * (own["reserve"] - full["reserve"]) ** 2 / (full["variance"] + rounding)
+        )
+        return {**own, "parameters": len(fit.params), "score": round(score, 3), "full": full}
+
+    progress = None if cells.sum() > _QUICK_CELLS else False
+    found = run_all(scored, list(penalties.items()), None, progress=progress, unit="formulas")
+    rows = [row for row in found if row]
     if not rows:
         raise ModelError(
             f"A search needs a reserve from {CHAIN_LADDER!r}. Fit that, to see why not."
@@ -331,10 +350,10 @@ def _search(model: Any, by_age: bool) -> Any:
         )
         ranges = np.searchsorted(knots, ages, "right")
         variances = (np.bincount(ranges, squares) / np.bincount(ranges, df))[ranges]
-        root = np.sqrt(weight * (ratios / variances)[at["dev"]])[:, None]
+        weight = weight * (ratios / variances)[at["dev"]]
         ratios = variances / variances[0]
         options["weights"] = weights_on(model._weights, grid) / ratios if knots else model.weights
-        rivals = _ranked(model, _candidates(grid, at, response, root), options, variances[0])
+        rivals = _ranked(model, _candidates(grid, at, response, weight), options, variances[0])
         fit = rivals["fit"][0]
     best, rivals["score"] = rivals.loc[0], rivals["score"] - rivals["score"][0]
     chosen = {
