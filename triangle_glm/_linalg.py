@@ -208,8 +208,6 @@ def quadratic_forms(matrix: Matrix, covariance: FloatArray) -> FloatArray:
 
 def leverages(matrix: Matrix, weight: FloatArray) -> FloatArray:
     """Return the diagonal of the hat matrix of a weighted regression of full rank."""
-    if isinstance(matrix, np.ndarray):
-        return (np.linalg.qr(scaled(matrix, np.sqrt(weight)))[0] ** 2).sum(axis=1)
     root, lengths = inverse_root(matrix, weight), np.zeros(len(weight))
     for block in blocks(len(weight), len(root)):
         rows = matrix[block] @ root

@@ -305,7 +305,9 @@ class Formula:
 
     def two_way_terms(self) -> tuple[str, str] | None:
         """Return the two terms, as written, if this is a row and a column factor and no more."""
-        return _two_way_terms(self.text)
+        terms = [term for term in self.text.replace(" ", "").split("+") if term != "1"]
+        rows, columns = (sum(term in names for term in terms) for names in SPELLINGS.values())
+        return (terms[0], terms[1]) if (len(terms), rows, columns) == (2, 1, 1) else None
 
     def uses(self, name: str) -> bool:
         return name in _names_read(self.text)
@@ -359,13 +361,6 @@ def parse_terms(text: str) -> tuple[Any, ...]:
     if any(isinstance(node, ast.BitXor) for tree in trees for node in ast.walk(tree)):
         raise ModelError(f"In {text!r}, ^ is Python's exclusive or, not a power. Write I(dev**2).")
     return tuple(description.rhs_termlist)
-
-
-@lru_cache(maxsize=256)
-def _two_way_terms(text: str) -> tuple[str, str] | None:
-    terms = [term for term in text.replace(" ", "").split("+") if term != "1"]
-    rows, columns = (sum(term in names for term in terms) for names in SPELLINGS.values())
-    return (terms[0], terms[1]) if (len(terms), rows, columns) == (2, 1, 1) else None
 
 
 @lru_cache(maxsize=256)

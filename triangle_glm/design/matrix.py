@@ -134,7 +134,6 @@ class Design:
         seasonal = grid.steps > 1 and formula.uses("hankel") and formula.has_factor("column")
         self.seasons = grid.steps if seasonal else 1
         self._info: Any = None
-        self._last_variables: tuple[Any, Any] = None, None
         self._rectangles: dict[int, Rectangle] = {}
 
         info = self._patsy_info()
@@ -227,17 +226,9 @@ class Design:
         return rectangle
 
     def _variables(self, grid: Grid, cells: BoolArray, until: int | None = None) -> dict[str, Any]:
-        """Return the variables on some cells. The last are kept, since each set is wanted twice."""
-        key = cells.shape, cells.tobytes(), until
-        if (kept := self._last_variables)[0] != key:
-            kept = (
-                key,
-                cell_variables(
-                    grid, cell_positions(grid, *np.nonzero(cells), until=until), self._levels
-                ),
-            )
-            self._last_variables = kept
-        return dict(kept[1])
+        """Return the formula's variables on some cells."""
+        positions = cell_positions(grid, *np.nonzero(cells), until=until)
+        return cell_variables(grid, positions, self._levels)
 
     def _patsy_info(self) -> Any:
         """Return patsy's `DesignInfo`, rebuilt after unpickling, which it does not survive."""
@@ -354,11 +345,7 @@ class Design:
         if self.formula.variables:
             with suppress(ModelError):
                 rectangles = {self.grid.shape[1]: self.on(self.grid)}
-        return self.__dict__ | {
-            "_info": None,
-            "_last_variables": (None, None),
-            "_rectangles": rectangles,
-        }
+        return self.__dict__ | {"_info": None, "_rectangles": rectangles}
 
 
 def _known(grid: Grid, unknown_by_term: dict[str, BoolArray]) -> BoolArray:

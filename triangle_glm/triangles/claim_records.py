@@ -15,7 +15,7 @@ computed for all claims at once, with no loop over claims.
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -165,8 +165,6 @@ class Ledger:
                 f"No claim was reported by {date_of(end)}; the first was on "
                 f"{date_of(self.report.min())}. Give a later as_of=."
             )
-        if known.all() and kept.all():
-            return replace(self, end=end)
         return Ledger(
             self.labels[known],
             self.accident[known],
@@ -238,7 +236,6 @@ def read_ledger(
     if options.as_of is None:
         rows.check_outlier("date", np.max)
 
-    order: IntArray | slice
     counts = rows.counts()
     if columns["claim"] is None:
         # A group's rows of one date may be split by type or status of claim, so they are added up.
@@ -377,12 +374,10 @@ class _RecordRows:
         day = self.days["date"] - self.days["date"].min()
         return self.claim * (day.max() + 1) + day
 
-    def sorted_order(self, case: FloatArray | None) -> IntArray | slice:
+    def sorted_order(self, case: FloatArray | None) -> IntArray:
         """Sort by claim and day. Rows of one day keep their order if the claim's are in order."""
         keys, day = self.sort_keys(), self.days["date"]
-        if (keys[1:] >= keys[:-1]).all():
-            return slice(None)
-        order = _stable_order(keys)
+        order = np.argsort(keys, kind="stable")
         tied = ~opens_run(keys[order])
         if case is None or not tied.any():
             return order
@@ -401,9 +396,7 @@ class _RecordRows:
             )
         return order
 
-    def filled_balances(
-        self, case: FloatArray, paid: FloatArray, order: IntArray | slice
-    ) -> FloatArray:
+    def filled_balances(self, case: FloatArray, paid: FloatArray, order: IntArray) -> FloatArray:
         """Return the case estimates of the rows in this ``order``, with blanks carried forward.
 
         The column is refused if it behaves like movements: if it cancels within many claims, or
@@ -425,7 +418,7 @@ class _RecordRows:
                 )
         stale = blank & (paid != 0) & (filled != 0) & (self.days["date"][order] <= self.horizon)
         if stale.any():
-            row = int(np.arange(len(self.claim))[order][stale.argmax()])
+            row = int(order[stale.argmax()])
             warn(
                 f"The case estimate of {self.name(row)} is blank after a payment ({stale.sum():,} "
                 "such rows), so it counts as unchanged. Write 0 where a claim is closed."
@@ -467,14 +460,6 @@ def _balances(
         )
     case = run_totals(moves, first)
     return np.where(np.abs(case) > _ROUNDING * run_totals(np.abs(moves), first), case, 0.0)
-
-
-def _stable_order(keys: IntArray) -> IntArray:
-    """Return a stable argsort; sorting keys with the row in their low bits is far faster."""
-    bits = len(keys).bit_length()
-    if int(keys.max()).bit_length() + bits > 62:
-        return np.argsort(keys, kind="stable")
-    return np.sort(keys << bits | np.arange(len(keys))) & ((1 << bits) - 1)
 
 
 def _read_days(

@@ -15,7 +15,6 @@ within rounding, has no estimate and gets the factor 1; `missing_factors` says w
 
 from __future__ import annotations
 
-from collections import defaultdict
 from collections.abc import Sequence
 from itertools import repeat
 from typing import Any, NamedTuple
@@ -63,10 +62,6 @@ class Stack(NamedTuple):
             for name in cls._fields[1:]
         )
         return cls(grid, *amounts)
-
-    @property
-    def grids(self) -> Any:
-        return defaultdict(lambda: self.grid)
 
 
 class Links(NamedTuple):

@@ -216,8 +216,7 @@ def _draw_chain_ladder(
             growth = paid.sum(axis=0) / (usual * np.maximum(relative, _LEAST_DENOMINATOR))
             expected = to_date[rows:] * growth
             to_date[rows:] += expected
-            if expected.min() < 0:
-                tally.mark(SIGNED, expected.min(axis=0) < 0)
+            tally.mark(SIGNED, (expected < 0).any(axis=0))
             yield Block(start, expected, future.outcome(rng, expected))
         to_date[:rows] += paid
         fitted[:rows] += past.mean

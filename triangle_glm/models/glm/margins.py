@@ -86,15 +86,12 @@ def match_margins(
     row_sizes, column_sizes = sizes.sum(axis=1), sizes.sum(axis=0)
     # A line whose total is zero gets the factor zero, whatever its divisor.
     row_floor, column_floor = np.where(rows == 0, 1.0, floor), np.where(columns == 0, 1.0, floor)
-    for count in range(2000 if floor > 0 else 20_000):
+    for _ in range(2000 if floor > 0 else 20_000):
         row_base, previous = row_shares @ by_column, by_column
         by_row = rows / np.maximum(row_base, row_floor)
         column_base = column_shares @ by_row / (row_sizes @ np.abs(by_row))
         by_column = columns / np.maximum(column_base, column_floor)
         by_column /= column_sizes @ np.abs(by_column)
-        # The test costs half as much as a round, so a slow run takes it seldom.
-        if count > 100 and count % 20:
-            continue
         change = np.abs(by_column - previous).max(axis=0)
         if not (change >= tolerance).any():
             break
@@ -134,7 +131,7 @@ class TwoWaySolution(GLMSolution):
 
     def _closed_form(self, negative: bool) -> tuple[FloatArray, FloatArray]:
         """Return the chain ladder's levels and shares, built backward from the last age."""
-        amount, grid, grids = self.problem.amount, self.problem.grid, self.problem.stack.grids
+        amount, grid = self.problem.amount, self.problem.grid
         cumulative, used = amount.cumsum(axis=-1), ~grid.future[:, 1:]
         if negative:
             cumulative[np.abs(cumulative) <= ROUNDING * np.abs(amount).cumsum(axis=-1)] = 0.0
@@ -157,16 +154,16 @@ class TwoWaySolution(GLMSolution):
             stranded = (to_date == 0) & (latest != 0)
             for row in rows_where(unusable.any(axis=-1)):
                 refuse(
-                    f"At {grids[row].name_ages(np.append(False, unusable[row]))} the cumulative total "
+                    f"At {grid.name_ages(np.append(False, unusable[row]))} the cumulative total "
                     "falls to zero or changes sign, so the development factor is not positive. Check "
                     f"the data. {_OTHER_MODELS}.",
                     row,
                 )
             for row in rows_where(stranded.any(axis=-1)):
                 refuse(
-                    f"At {grids[row].name_ages(np.append(False, back[row] == 0))} the cumulative total "
+                    f"At {grid.name_ages(np.append(False, back[row] == 0))} the cumulative total "
                     "rises from zero, so the development factor is infinite and "
-                    f"{grids[row].name_origins(stranded[row])} cannot be projected. {_OTHER_MODELS}.",
+                    f"{grid.name_origins(stranded[row])} cannot be projected. {_OTHER_MODELS}.",
                     row,
                 )
         self._to_ultimate = 1 / np.where(to_date, to_date, np.inf)
@@ -200,9 +197,7 @@ class TwoWaySolution(GLMSolution):
     def _note_negative_means(self) -> None:
         rows, columns = self.problem.margins(-1) < 0, self.problem.margins(-2) < 0
         for row in rows_where((self._means < 0).any(axis=(-2, -1))):
-            place = (
-                name_lines(self.problem.stack.grids[row], rows[row], columns[row]) or "some ages"
-            )
+            place = name_lines(self.problem.grid, rows[row], columns[row]) or "some ages"
             note(
                 f"The increments of {place} sum below zero, so future amounts there are negative too, "
                 "as in the chain ladder. The coefficients ignore that sign, and the variance goes with "
@@ -217,7 +212,7 @@ class TwoWaySolution(GLMSolution):
             chi_square = (self.pearson[row] ** 2).sum(axis=0) / multiples[row]
             common = chi_square.sum() / self.df_resid[row]
             note(
-                f"The movements at {self.problem.stack.grids[row].name_ages(multiples[row] > 1)} "
+                f"The movements at {self.problem.grid.name_ages(multiples[row] > 1)} "
                 "nearly cancel, so their means say little of their variance, and each such age has a "
                 "dispersion of its own. The dispersion shown is that of the other ages. One for all, "
                 f"as statsmodels gives, would be {format_amount(self.pooled[row])}, and would multiply "
@@ -426,13 +421,13 @@ def check_zero_lines(
     problem: GLMProblem, means: FloatArray, rows: BoolArray, columns: BoolArray
 ) -> None:
     """Report the origins and ages that are fitted as zero, with a warning if much may be missing."""
-    grids, future, some = problem.stack.grids, problem.grid.future, ~rows.all(axis=-1)
+    grid, future, some = problem.grid, problem.grid.future, ~rows.all(axis=-1)
     for row in rows_where(~some):
         warn(ALL_ZERO, row=row)
     unsupported = columns & ~(problem.cells & ~rows[..., None]).any(axis=-2)
     for row in rows_where(some & unsupported.any(axis=-1)):
         warn(
-            f"No origin with claims has reached {grids[row].name_ages(unsupported[row])}, so no "
+            f"No origin with claims has reached {grid.name_ages(unsupported[row])}, so no "
             "development is projected there. The reserve may be too low: consider a tail.",
             row=row,
         )
@@ -441,7 +436,7 @@ def check_zero_lines(
     material = missed > _MATERIAL * (sizes * future).sum(axis=(-2, -1))
     for row in rows_where(some & (rows.any(axis=-1) | ages.any(axis=-1))):
         text = (
-            f"The increments of {name_lines(grids[row], rows[row], ages[row])} sum to zero, so their "
+            f"The increments of {name_lines(grid, rows[row], ages[row])} sum to zero, so their "
             "future cells are projected as zero, with no error."
         )
         if material[row]:

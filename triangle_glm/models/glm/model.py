@@ -257,7 +257,7 @@ def poisson_totals(stack: Stack) -> tuple[FloatArray, FloatArray]:
     msep = variance_times(process + fit.total_variance(), fit.dispersion)
 
     def explain(row: Row, figure: Compared) -> str:
-        return explain_distance(fit, heaviest_amounts(stack.grids[row], future[row]), figure, row)
+        return explain_distance(fit, heaviest_amounts(stack.grid, future[row]), figure, row)
 
     far = compare_with_mack(stack, reserve, np.sqrt(msep), explain)
     check_cancelled_ages(fit, np.where(far, np.nan, msep))

@@ -486,7 +486,7 @@ def check_cancelled_ages(fit: GLMSolution, msep: FloatArray) -> None:
     for row in rows_where(omitted > msep):
         se, whole = np.sqrt(msep[row]), np.sqrt(msep[row] + omitted[row])
         warn(
-            f"The movements at {problem.stack.grids[row].name_ages(ages[row])} cancel exactly, so the "
+            f"The movements at {problem.grid.name_ages(ages[row])} cancel exactly, so the "
             f"model gives them no variance. With theirs, the standard error of {format_amount(se)} "
             f"would be about {format_amount(whole)}. Use a link-ratio model such as Mack.",
             stake=whole - se,
@@ -499,7 +499,7 @@ def explain_distance(fit: GLMSolution, future: str, figure: Compared, row: Row =
 
     ``future`` is a sentence on where the future amounts lie.
     """
-    grid, amount, mean = fit.problem.stack.grids[row], fit.problem.amount[row], fit.fitted[row]
+    grid, amount, mean = fit.problem.grid, fit.problem.amount[row], fit.fitted[row]
     if figure == "reserve":
         ratio = _linalg.safe_divide(amount, mean)
         distance = np.abs(np.log(np.where(ratio > 0, ratio, 1.0)))

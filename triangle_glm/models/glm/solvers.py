@@ -376,13 +376,13 @@ class GLMSolution:
     def means(self, grid: Grid, needed: BoolArray | None = None) -> FloatArray:
         """Return the means of a rectangle: NaN where there is no estimate, unless ``needed``."""
 
-    @abstractmethod
     def rows(self, grid: Grid, origin: IntArray, dev: IntArray) -> _linalg.Matrix:
         """Return the design's rows for some cells."""
+        return self.design.on(grid).rows(origin, dev)
 
-    @abstractmethod
     def leverage(self) -> FloatArray:
         """Return one minus the variance of each Pearson residual, at unit dispersion."""
+        return _linalg.leverages(self.design.matrix, self.information)
 
     def estimation(self, cells: FutureCells, mean: FloatArray) -> Covariance:
         """Return the covariance of the estimated future means, at unit dispersion."""
@@ -631,9 +631,3 @@ class DesignSolution(GLMSolution):
         with np.errstate(over="ignore", invalid="ignore"):
             mean = exposure * np.exp(rectangle.predictor(self.params))
         return np.where(zero, 0.0, np.where(rectangle.known, mean, np.nan))
-
-    def rows(self, grid: Grid, origin: IntArray, dev: IntArray) -> _linalg.Matrix:
-        return self.design.on(grid).rows(origin, dev)
-
-    def leverage(self) -> FloatArray:
-        return _linalg.leverages(self.design.matrix, self.information)
