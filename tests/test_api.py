@@ -63,7 +63,7 @@ UNPROMISED = {
         for member in INTERNAL
     ),
     *("SegmentResult.baseline", "SegmentResult.booking", "SegmentResult.data"),
-    *("SegmentResult.scenarios", "SegmentResult.findings", "ReviewResult.record"),
+    *("ReviewResult.record", "ReviewResult.close", "ReviewResult.history"),
     *(f"ManualResults.{member}" for member in ("bootstrap", "reserve", "run_off")),
 }
 

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import pickle
 import sys
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import BrokenExecutor, Executor
+from itertools import islice
+from operator import length_hint
 from typing import Any, TypeVar
 
 from triangle_glm.errors import Caveat, DataError, TriangleError, collect_caveats
@@ -27,42 +29,44 @@ def attempt(work: Callable[..., _Value], *arguments: Any) -> tuple[_Value | None
 
 def run_all(
     work: Callable[..., _Value],
-    jobs: Sequence[tuple[Any, ...]],
+    jobs: Iterable[tuple[Any, ...]],
     executor: Executor | None,
     *,
     progress: bool | None = False,
     unit: str = "",
+    count: int = 0,
 ) -> list[_Value]:
     """Return ``work(*job)`` for each job, in order. The work must return its own failures.
 
     Work that cannot be sent to the executor is refused; it is never run here in its place.
-    ``progress=None`` shows a bar if standard error is a terminal.
+    ``progress=None`` shows a bar if standard error is a terminal. Jobs that are slow to prepare may
+    come from an iterator, with their ``count``: the executor starts on the first at once.
     """
+    count = count or length_hint(jobs)
     done: Iterable[_Value] = (work(*job) for job in jobs)
     if executor is not None:
-        done = _submitted(work, jobs, executor)
+        done = _submitted(work, iter(jobs), executor, -(-count // _MOST_TASKS))
     if progress is None:
-        progress = len(jobs) > 1 and sys.stderr is not None and sys.stderr.isatty()
+        progress = count > 1 and sys.stderr is not None and sys.stderr.isatty()
     if progress:
         from tqdm import tqdm
 
-        done = tqdm(done, total=len(jobs), unit=f" {unit}", leave=False)
+        done = tqdm(done, total=count, unit=f" {unit}", leave=False)
     return list(done)
 
 
 def _submitted(
-    work: Callable[..., _Value], jobs: Sequence[tuple[Any, ...]], executor: Executor
+    work: Callable[..., _Value], jobs: Iterator[tuple[Any, ...]], executor: Executor, size: int
 ) -> Iterator[_Value]:
     if not hasattr(executor, "submit"):
         raise DataError(
             f"executor= must be a concurrent.futures.Executor, not a {type(executor).__name__}. "
             "For a Dask cluster pass client.get_executor()."
         )
-    size = max(1, -(-len(jobs) // _MOST_TASKS))
     futures = []
     try:
-        for first in range(0, len(jobs), size):
-            futures.append(executor.submit(run_all, work, jobs[first : first + size], None))
+        while batch := list(islice(jobs, size or 1)):
+            futures.append(executor.submit(run_all, work, batch, None))
         for future in futures:
             yield from future.result()
     except BrokenExecutor as error:

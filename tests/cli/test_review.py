@@ -159,8 +159,8 @@ def test_workers_end_with_the_command(review, tmp_path, interrupt):
     file.write_text(file.read_text().replace("# draws = 10000", "draws = 500000"))
     words = [sys.executable, "-m", "triangle_glm", "review", "run", "q4.toml", "--workers", "2"]
     with subprocess.Popen(words, stderr=subprocess.PIPE, start_new_session=True) as command:
-        # The command, its two workers, and the process that tracks their resources.
-        while _alive(command.pid) < 4:
+        # The command and its two workers.
+        while _alive(command.pid) < 3:
             assert command.poll() is None
             time.sleep(0.02)
         time.sleep(0.3)

@@ -74,8 +74,10 @@ def test_the_first_page_has_the_close_and_what_matters_most(folder):
 def test_checks_stand_in_the_appendix_and_allow_for_their_number(folder):
     result = run(folder, usual(file="jump.csv"))
     front, chapter = written(result, folder).split("<article")
+    # A method that takes another's pattern has only the test of its prior.
     p_values = pd.concat(
-        x.fit.checks()["p_value"] for x in result.segments["motor"].booking.counted
+        x.fit.checks()["p_value"].iloc[-1 if "pattern" in x.nested else 0 :]
+        for x in result.segments["motor"].booking.counted
     )
     made, failed = p_values.count(), (p_values <= 0.05 / p_values.count()).sum()
     assert 0 < failed < (p_values <= 0.05).sum()
@@ -196,7 +198,7 @@ def test_the_page_stands_alone_with_its_plots_and_sources(folder):
     assert {x[0] for x in re.findall(r'href="(.*?)"', html)} == {"#"}
     assert html.count("<img") == 3
     segment = result.segments["motor"]
-    for fact in (segment.data.file.checksum, result.date, result.versions["triangle_glm"]):
+    for fact in (*segment.data.checksums.values(), result.date, result.versions["triangle_glm"]):
         assert fact in html
     assert f"{segment.sample.quantile(0.95):,.0f}" in next(x for x in rows(html) if x[0] == "95%")
 

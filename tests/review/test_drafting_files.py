@@ -127,7 +127,6 @@ A, B, C = amounts(1), amounts(2), (amounts(3) / 2).round()
 @pytest.mark.parametrize(
     "other",
     [
-        {"Motor net": C},
         {"Motor & co's fleet": C},
         {"Total": A + B + C},
         {"Large claims": C},
@@ -142,6 +141,17 @@ def test_a_doubtful_class_is_asked_about_and_each_answer_works(init, layout, oth
     first, last = (init(file, "--cumulative", *shlex.split(answers[k])) for k in (0, -1))
     assert first["paid"] == latest(A, B)
     assert last["paid"] == latest(A, B, *other.values())
+
+
+@pytest.mark.parametrize("layout", ["rows", "sheets"])
+@pytest.mark.parametrize("names", [("Motor", "Motor net"), ("Gross motor", "Motor (ceded)")])
+def test_no_flag_adds_the_net_amounts_of_a_class_to_its_gross(init, layout, names):
+    file = write(layout, {names[0]: A, "Home": B, names[1]: C})
+    for flags in ([], ["--distinct"]):
+        assert init(file, "--cumulative", *flags) is None
+        assert "--distinct" not in init.said
+    answer = re.search(r"--leave-out \w+", init.said)[0]
+    assert init(file, "--cumulative", *answer.split())["paid"] == latest(A, B)
 
 
 @pytest.mark.parametrize("flags", [["--sheet", "Home"], ["--where", "Line=Home"]])

@@ -68,4 +68,6 @@ def test_each_method_goes_by_its_own_name_and_lists_its_adjustments(study):
     assert listed >= {"Rate changes", "Level of claims", "Floor on factors to ultimate"}
     method = study.methods["cape_cod"]
     for keys in (["rate_changes", "term_months"], ["claim_level"], ["cdf_floor"]):
-        assert method.without(*keys).reserve.total != pytest.approx(method.reserve.total, rel=1e-5)
+        assert method.refitted(dict.fromkeys(keys)).reserve.total != pytest.approx(
+            method.reserve.total, rel=1e-5
+        )

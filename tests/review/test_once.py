@@ -14,6 +14,7 @@ from triangle_glm.reporting import review as pack
 from triangle_glm.reporting.excel import ExcelBook
 from triangle_glm.reserves import simulation
 from triangle_glm.review import booking, data, record
+from triangle_glm.workbench.session import Session
 
 
 @pytest.fixture
@@ -53,7 +54,8 @@ def test_both_packs_share_one_set_of_checks_and_show_progress(
     result, checked = run(motor), calls(Results, "checks")
     for name in ("pack.html", "pack.xlsx"):
         result.report(folder / name, progress=True)
-    assert len(checked) == len(result.segments["motor"].booking.counted)
+    # The chain ladder and the uncertainty's. Bornhuetter-Ferguson takes the first one's pattern.
+    assert len(checked) == 2
     shown = capsys.readouterr().err
     assert all(unit in shown for unit in ("segments checked", "chapters", "segments written"))
 
@@ -76,6 +78,32 @@ def test_gross_net_and_group_figures_share_a_segment_s_draws(run, motor, calls):
     total = run(text).close.total
     assert total.net.sample.draws == pytest.approx(0.7 * total.gross.sample.draws)
     assert len(drawn) == 1
+
+
+def test_the_risk_adjustment_discounts_the_same_draws_gross_and_net(run, motor, calls):
+    text = motor.replace("format_version = 1", "format_version = 1\ndraws = 200")
+    text += '[groups.All]\nsegments = ["motor"]\nquota_share = 0.3\n[ifrs17]\nconfidence = 0.75\n'
+    drawn = calls(simulation, "_draw_sums")
+    result = run(text)
+    assert len(drawn) == 1
+    total, booking = result.to_dict()["total"], result.segments["motor"].booking
+    expected = booking.simulate(200, 0).discount(0.03).risk_adjustment(0.75)
+    assert total["risk_adjustment"] == pytest.approx(expected)
+    assert total["net"]["risk_adjustment"] == pytest.approx(0.7 * expected)
+
+
+def test_the_workbench_draws_again_only_what_a_click_has_changed(motor, folder, calls):
+    home = motor[motor.index("[segments") :].replace("s.motor", "s.home").replace("Motor", "Home")
+    text = motor.replace("format_version = 1", "format_version = 1\ndraws = 200") + home
+    (folder / "review.toml").write_text(text)
+    with silenced():
+        session = Session(folder / "review.toml")
+        session.simulated(session.result)
+        session.edit({"op": "choose_tail", "segment": "home", "method": "paid_cl", "text": "1.1"})
+        drawn = calls(simulation, "_draw_sums")
+        shown = session.simulated(session.result)
+        assert len(drawn) == 1
+        assert shown.quantiles == tg.Review(shown.text, session.path).run().quantiles
 
 
 def test_a_roll_reads_the_old_and_the_new_data_once_each(motor, folder, calls):

@@ -96,6 +96,30 @@ def test_the_reconciliation_has_the_rows_and_amounts_of_the_file(run, claims):
     assert by_status(result) == pytest.approx(paid | {"total": past.paid.sum()})
 
 
+def test_paid_amounts_that_are_neither_read_nor_left_out_fail_the_total(run, claims):
+    earlier = segment("home", 'where.line = "Home"', as_of="2023-12-31")
+    [error] = run(review(AUTO, earlier, MARINE)).errors
+    missing = claims.query("line == 'Home' and booked >= '2024'").paid.sum()
+    assert f"differ by {missing:,.0f} from what is read" in str(error)
+
+
+@pytest.mark.parametrize(
+    ("names", "refused"),
+    [
+        (("auto", "auto_net"), True),
+        (("gross_auto", "auto_recoveries"), True),
+        (("auto_net", "auto_ceded"), False),
+        (("property", "property_reinsurance"), False),
+    ],
+)
+def test_a_class_is_not_added_to_its_own_net_or_ceded_part(run, claims, names, refused):
+    first, second = map(segment, names, ('where.line = "Auto"', 'where.line = "Home"'))
+    text = review(first, second, MARINE)
+    assert (run(text).total is None) == refused
+    distinct = text.replace(f"[segments.{names[1]}]", f"[segments.{names[1]}]\ndistinct = true")
+    assert run(distinct).total.paid == pytest.approx(claims.paid.sum())
+
+
 def test_every_output_shows_what_was_left_out_and_a_record_keeps_it(run, claims, folder):
     result = run(USUAL)
     result.save(folder / "record.json")

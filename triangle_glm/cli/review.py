@@ -35,10 +35,12 @@ from triangle_glm.review import Review
 from triangle_glm.review import roll as rolling
 from triangle_glm.review.data import check_new_review, check_output
 from triangle_glm.review.example import GRAINS, write_extracts
-from triangle_glm.review.record import Record, check_record_path
+from triangle_glm.review.record import check_record_path
 from triangle_glm.review.syntax import dotted
 
 _MOST_WORKERS = 60
+# A forked worker starts with the libraries imported. Only Linux forks safely.
+_START = "fork" if sys.platform == "linux" else "spawn"
 
 
 def init(args: Namespace) -> Output:
@@ -108,17 +110,13 @@ def _check_outputs(args: Namespace, inputs: Iterable[Path]) -> None:
 
 
 def roll(args: Namespace) -> Output:
-    review = Review.load(args.review)
-    previous = Record.load(args.previous) if args.previous else review._record
-    dates = given(args, ["as_of", "valued_at"])
-    data, allowed = _new_data(args.data), args.allow_data
-    rolled = rolling.roll(review, data, args.output, previous=previous, allow_data=allowed, **dates)
-    inputs = [*review.inputs, *rolled.files, Path(args.previous or review.path)]
-    rolled.review._written(args.output, inputs, bool(args.force))
+    options = given(args, ["as_of", "valued_at", "previous", "allow_data"])
+    rolled = rolling.roll(Review.load(args.review), _new_data(args.data), args.output, **options)
+    rolled.review._written(args.output, rolled.inputs, bool(args.force))
     lines = [
         fill(line, 98, subsequent_indent="  ", break_on_hyphens=False) for line in rolled.lines
     ]
-    lines.append(f"Next: {_next_run(args.output, rolled.files)}")
+    lines.append(f"Next: {_next_run(args.output, rolled.review.inputs)}")
     judgements = [{"key": dotted(x.key), "kind": x.kind, "text": x.text} for x in rolled.carried]
     errors = [str(error) for error in rolled.errors]
     args.status = 2 if errors else 0
@@ -170,12 +168,12 @@ def _worker_pool(workers: int, review: Review) -> Iterator[Executor]:
     if not 1 <= workers <= _MOST_WORKERS:
         raise DataError(f"--workers {workers} must be from 1 to {_MOST_WORKERS}.")
     others = set(multiprocessing.active_children())
-    executor = ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), _follow_parent)
+    executor = ProcessPoolExecutor(workers, multiprocessing.get_context(_START), _follow_parent)
     # Workers inherit this, so Ctrl-C is left to the parent even while they import.
     handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
     try:
         for _ in range(workers):
-            # Checking the review imports its models, while the parent reads the data.
+            # This starts them before any data are read. A spawned one imports the review's models.
             executor.submit(Review, review.text, review.path)
     finally:
         signal.signal(signal.SIGINT, handler)

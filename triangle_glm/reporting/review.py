@@ -25,17 +25,18 @@ from triangle_glm.models.hooks import LEVEL
 from triangle_glm.reporting import close, parts
 from triangle_glm.reporting.reserve import amounts_table, method_tables, ratio_format, with_total
 from triangle_glm.reporting.triangle import HEAT_KEY, heat_table, triangle_table
-from triangle_glm.reserves import ReserveSample
 from triangle_glm.review.booking import FIGURES, Booking
 from triangle_glm.review.change import SegmentChange
-from triangle_glm.review.close import quantile_source
+from triangle_glm.review.close import Account
 from triangle_glm.review.data import check_output
 from triangle_glm.review.results import (
     ReviewResult,
     SegmentResult,
+    account_of,
+    judgements_in_segments,
+    prepare_packs,
     ranked_warnings,
 )
-from triangle_glm.review.sensitivity import effect, judgements_of
 from triangle_glm.review.syntax import ReviewError, bare
 from triangle_glm.triangles.link_ratios import Links, weighted_factors
 
@@ -159,8 +160,8 @@ def review_summary(result: ReviewResult) -> Document:
 
 def segment_checks(segment: SegmentResult) -> parts.Checks:
     """Return the checks of each method that counts in a segment's reserve."""
-    methods = () if segment.booking is None or segment.plan.manual else segment.booking.counted
-    return {(method.name,): parts.or_reason(method.fit.checks) for method in methods}
+    methods = () if segment.booking is None else segment.booking.checked
+    return {(x.name,): parts.or_reason(partial(getattr, x, "checks")) for x in methods}
 
 
 def _failure(error: ReviewError, segments: Iterable[SegmentResult]) -> Caveat:
@@ -220,31 +221,6 @@ def pack_content(result: ReviewResult, page: bool, progress: bool | None = False
         return pack_workbook(result, document, progress)
 
 
-def findings_of(segment: SegmentResult) -> tuple[list[Any], list[Part], list[Any]]:
-    """Return a segment's scenarios, checks and judgements, which are slow and serve both packs."""
-    with silenced():
-        judgements = [] if segment.booking is None else judgements_of(segment.booking)
-        return segment.scenarios, _check_parts(segment_checks(segment)), judgements
-
-
-def _findings(
-    result: ReviewResult, progress: bool | None
-) -> tuple[dict[str, list[Part]], list[Any]]:
-    """Return each segment's checks, and all their judgements with the gross and net effects.
-
-    An effect is the booked reserve less that without the one judgement.
-    """
-    segments = result.segments
-    jobs = [(x, "findings") for x in segments.values()]
-    found = run_all(getattr, jobs, None, progress=progress, unit="segments checked")
-    _, checks, judgements = zip(*found, strict=True)
-    return dict(zip(segments, checks, strict=True)), [
-        (name, *words, *(0.0 - effect(result.close, segments[name].plan, change)[:2]), why)
-        for name, own in zip(segments, judgements, strict=True)
-        for *words, change, why in own
-    ]
-
-
 def _record(result: ReviewResult, judgements: list[Any]) -> dict[str, list[Any]]:
     """Return by title the sections on the whole review that both packs have."""
     record: dict[str, list[Any]] = {}
@@ -278,7 +254,10 @@ def _record(result: ReviewResult, judgements: list[Any]) -> dict[str, list[Any]]
 
 def _pack_document(result: ReviewResult, page: bool, progress: bool | None) -> Document:
     segments = sorted(result.segments.values(), key=lambda x: x.plan.ceded)
-    checks, judgements = _findings(result, progress)
+    jobs = [(x,) for x in segments]
+    run_all(prepare_packs, jobs, None, progress=progress, unit="segments checked")
+    checks = {name: _check_parts(segment_checks(x)) for name, x in result.segments.items()}
+    judgements = judgements_in_segments(result)
     warnings = [x if name is None else x.at(name) for name, x in ranked_warnings(result)]
     subtitle = Facts([("Basis", basis(result))], style="subtitle")
     matters = _most_material(result, warnings, judgements)
@@ -318,7 +297,7 @@ def _pack_document(result: ReviewResult, page: bool, progress: bool | None) -> D
         *sections,
         Section(
             "Distribution of the gross total",
-            distribution_parts(result) if result.quantiles else [],
+            total_distribution(result),
         ),
         Section("Notes", notes),
         *sources,
@@ -368,9 +347,8 @@ def _provenance(result: ReviewResult) -> list[tuple[str, str]]:
         facts["Simulation"] = f"{result.plan.draws:,} draws, seed {result.plan.seed}"
     if (previous := result.previous) is not None:
         facts["Compared with"] = f"{previous.title}, run {previous.date}"
-    for name, plan in result.plan.data.items():
-        files = zip(plan.files, getattr(result.segments[name].data, "files", ()), strict=False)
-        facts |= {f"SHA-256 of {path}": file.checksum for path, file in files if file}
+    for data in filter(None, (x.data for x in result.segments.values())):
+        facts |= {f"SHA-256 of {file}": checksum for file, checksum in data.checksums.items()}
     return list(facts.items())
 
 
@@ -464,7 +442,7 @@ def _chapter(segment: SegmentResult, checks: list[Part], plots: bool) -> Documen
         Section("Residuals", residuals, folded=True),
         Section(
             "Cash flows and distribution",
-            [flows, *distribution_parts(segment, plots=False)],
+            [flows, *distribution_parts(account_of(segment), plots=False)],
             folded=True,
         ),
         Section("Link ratios", development, folded=True),
@@ -527,23 +505,26 @@ def _triangles(booking: Booking) -> tuple[list[Part], list[Part]]:
     return data, development and [*development, HEAT_KEY]
 
 
-def distribution_parts(own: ReviewResult | SegmentResult, plots: bool = True) -> list[Any]:
+def total_distribution(result: ReviewResult) -> list[Any]:
+    return distribution_parts(result.close.total.gross) if result.close and result.quantiles else []
+
+
+def distribution_parts(own: Account, plots: bool = True) -> list[Any]:
     """Return the review's quantiles of a segment's undiscounted reserve, or of the total."""
-    if (booked := own.booked) is None or not own.quantiles:
+    if (source := own.distribution) is None:
         return ["The review gives this segment no uncertainty, so it has no distribution."]
     levels = pd.Index(map(doc.percent, own.quantiles), name="Level")
     frame = pd.DataFrame({"Quantile": own.quantiles.values()}, levels)
     if own.sample is not None:
         tails = [parts.or_reason(partial(own.sample.tvar, level)) for level in own.quantiles]
         frame["Tail value at risk"] = [np.nan if isinstance(x, str) else x for x in tails]
-    source: Any = quantile_source(own)
     origin = (
         f"{len(source.draws):,} draws"
-        if isinstance(source, ReserveSample)
+        if source is own.sample
         else f"a {source.distribution_name()} distribution with the standard error"
     )
     return [
-        Table(frame, f"From {origin}, not discounted", amount_format([booked.total])),
+        Table(frame, f"From {origin}, not discounted", amount_format([own.figures.reserve])),
         parts.figure(source.plot_distribution, "The distribution of the reserve")
         if plots
         else None,

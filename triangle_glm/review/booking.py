@@ -26,6 +26,7 @@ from triangle_glm.errors import (
     silenced,
 )
 from triangle_glm.models.base import Results
+from triangle_glm.models.hooks import Check
 from triangle_glm.models.spec import from_spec
 from triangle_glm.models.trends import with_future_trend
 from triangle_glm.patterns import Pattern
@@ -141,13 +142,31 @@ class MethodResult:
             return None
         return float(self.fit.triangle.arrays.latest.sum() / used)
 
-    def without(self, *keys: str) -> MethodResult | None:
-        """Return the method fitted without some of its keys, or None if it needs them."""
+    @cached_property
+    def emerging(self) -> FloatArray:
+        """The share of its variance that emerges in each future year."""
+        with silenced(), errors_at((*self.plan.key[:2], "uncertainty")):
+            table = self.fit.run_off(dev_periods=self.plan.dev_periods, earned=self.earned)
+        variances = table["se"].to_numpy() ** 2
+        return safe_divide(variances, variances.sum())
+
+    @cached_property
+    def checks(self) -> pd.DataFrame:
+        """The tests of its assumptions that a pack shows.
+
+        The link ratios and residuals behind a pattern are tested with the method that estimates it.
+        One that takes that pattern has only its model's own tests, such as that of the prior.
+        """
+        if not self.plan.takes_pattern:
+            return self.fit.checks()
+        own = self.fit.own_checks()
+        return pd.DataFrame(list(own.values()), list(own), Check._fields)
+
+    def refitted(self, keys: Mapping[str, Any]) -> MethodResult | None:
+        """Return the method with other values of some keys, or None if that cannot be fitted."""
         sources = {other.name: other for other in self.nested.values()}
         try:
-            return fit_method(
-                self.plan.changed(dict.fromkeys(keys)), self.data, sources, self.earned
-            )
+            return fit_method(self.plan.changed(keys), self.data, sources, self.earned)
         except TriangleError:
             return None
 
@@ -297,23 +316,14 @@ class Booking:
         return tuple(dict.fromkeys([*self.methods.values(), *filter(None, [self.uncertainty])]))
 
     @property
+    def checked(self) -> tuple[MethodResult, ...]:
+        """The methods whose assumptions are tested: those that count, unless it is by judgement."""
+        return () if self.plan.manual else self.counted
+
+    @property
     def earned(self) -> FloatArray:
         """The share of each origin period that the figures cover."""
         return earned_shares(self.plan.earned, self.data.grid)
-
-    @cached_property
-    def emerging(self) -> FloatArray:
-        """The share of its variance that emerges in each future year, by its uncertainty's model."""
-        source: Any = self.uncertainty
-        with silenced(), errors_at((*self.plan.key, "uncertainty")):
-            table = source.fit.run_off(dev_periods=source.plan.dev_periods, earned=self.plan.earned)
-        variances = table["se"].to_numpy() ** 2
-        return safe_divide(variances, variances.sum())
-
-    def by_origin(self) -> pd.DataFrame:
-        """Return the figures that are known, by origin."""
-        known = {name: x for name, x in vars(self.figures).items() if x is not None}
-        return pd.DataFrame(known, index=self.data.grid.origin_index())
 
     def simulate(self, draws: int, seed: int) -> ReserveSample:
         """Return draws of the uncertainty's model, re-centred on the booked reserve.

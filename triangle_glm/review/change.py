@@ -21,8 +21,8 @@ from __future__ import annotations
 
 import copy
 from contextlib import suppress
-from dataclasses import dataclass, field
-from typing import Generic, Literal, NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import Any, Generic, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -119,62 +119,51 @@ class SegmentChange:
 
 @dataclass(frozen=True, eq=False)
 class Baseline:
-    """The parts of the change that do not depend on this time's judgements, along ``origins``.
+    """The parts of the change that do not depend on this time's judgements.
 
-    The arrays are named as in the equations at the top of this module. The workbench keeps them
-    between clicks, since only ``closing`` moves.
+    The workbench keeps them between clicks, since only ``closing`` moves.
 
     Attributes
     ----------
-    gone : int
-        The number of first origins that have left the data.
+    so_far : SegmentChange
+        With the opening ultimates, the experience and what emerged, and no change of curve yet.
+    kept, carried : ndarray
+        As in the equations at the top of this module, along its origins.
     rates : Rates
         The earlier review's discount rates.
-    finance : dict
-        As in `SegmentChange`, but for the change of curve.
     """
 
-    origins: tuple[object, ...]
-    gone: int
-    opening: FloatArray
-    experience: FloatArray
-    restated: FloatArray
+    so_far: SegmentChange
     kept: FloatArray
     carried: FloatArray
-    emergence: dict[str, Emergence]
-    caveats: tuple[Caveat, ...]
     rates: Rates
-    finance: dict[str, FloatArray]
+    caveats: tuple[Caveat, ...]
 
     def change_to(self, now: Booking) -> SegmentChange:
-        closing = np.pad(now.figures.ultimate, (self.gone, 0))
+        figures, finance = self.so_far.figures, dict(self.so_far.finance)
+        gone = len(self.kept) - now.data.grid.shape[0]
+        closing = np.pad(now.figures.ultimate, (gone, 0))
         new_exposure = (1 - self.kept) * closing
-        new_exposure[: self.gone] = -self.opening[: self.gone]
+        new_exposure[:gone] = -figures.opening[:gone]
         assumptions = self.kept * (closing - self.carried)
-        figures = Change(
-            self.opening, self.experience, assumptions, new_exposure, closing, self.restated
+        figures = replace(
+            figures, assumptions=assumptions, new_exposure=new_exposure, closing=closing
         )
-        cells = now.booked.future
-        on_old_curve = cells.add_by_origin(now.booked.mean * self.rates.discount_factors(cells))
-        same = (now.discounted.basis.discount or Rates(0.0)) == self.rates
-        finance = self.finance | (
-            {} if same else {"curve_change": now.figures.discounted - on_old_curve}
-        )
-        return SegmentChange("continued", self.origins, figures, self.emergence, finance)
+        if (now.discounted.basis.discount or Rates(0.0)) != self.rates:
+            cells = now.booked.future
+            on_old_curve = cells.add_by_origin(now.booked.mean * self.rates.discount_factors(cells))
+            finance["curve_change"] = now.figures.discounted - on_old_curve
+        return replace(self.so_far, figures=figures, finance=finance)
 
 
-def of_new_segment(now: Booking) -> SegmentChange:
-    """Return the movement of a segment that the earlier review did not have."""
-    closing, nothing = now.figures.ultimate, np.zeros(now.data.grid.shape[0])
-    figures = Change(nothing, nothing, nothing, closing, closing, nothing)
-    return SegmentChange("added", now.data.grid.origins, figures, {})
-
-
-def of_dropped_segment(earlier: RecordedSegment) -> SegmentChange:
-    """Return the movement of a segment that this review no longer has."""
-    opening, nothing = earlier.figures.ultimate, np.zeros(len(earlier.origins))
-    figures = Change(opening, nothing, nothing, -opening, nothing, nothing)
-    return SegmentChange("gone", earlier.origins, figures, {})
+def of_whole_segment(
+    status: Literal["added", "gone"], origins: tuple[object, ...], ultimates: FloatArray
+) -> SegmentChange:
+    """Return the movement of a segment that only one of the two reviews has."""
+    nothing = np.zeros(len(origins))
+    opening, closing = (nothing, ultimates) if status == "added" else (ultimates, nothing)
+    figures = Change(opening, nothing, nothing, closing - opening, closing, nothing)
+    return SegmentChange(status, origins, figures, {})
 
 
 def baseline(earlier: RecordedSegment, later: Booking, past: Segment | None) -> Baseline:
@@ -196,6 +185,13 @@ def baseline(earlier: RecordedSegment, later: Booking, past: Segment | None) -> 
     rates, paid = Rates.of(plan.discount or 0), earlier.figures.paid[: ages.dropped].sum()
     finance = {"dropped": np.pad([paid], (0, new.grid.shape[0] - 1))}
 
+    def found(
+        experience: FloatArray, restated: FloatArray, carried: FloatArray, emergence: Any
+    ) -> Baseline:
+        figures = Change(opening, experience, 0 * opening, 0 * opening, 0 * opening, restated)
+        so_far = SegmentChange("continued", ages.origins, figures, emergence, finance)
+        return Baseline(so_far, kept, carried, rates, tuple(caught))
+
     with collect_caveats(quiet=True) as caught:
         try:
             then = book(plan, old)
@@ -205,8 +201,7 @@ def baseline(earlier: RecordedSegment, later: Booking, past: Segment | None) -> 
                 f"whole change in its origins counts under assumptions. The reason: {error}"
             )
             unknown = np.where(ages.shared, np.nan, 0.0)
-            figures = opening, 0 * opening, unknown, kept, safe_divide(opening, kept)
-            return Baseline(ages.origins, ages.dropped, *figures, {}, tuple(caught), rates, finance)
+            return found(0 * opening, unknown, safe_divide(opening, kept), {})
         cells = then.booked.future
         interest = rates.discount_factors(cells, ages.months) - rates.discount_factors(cells)
         finance["unwind"] = ages.of_old(cells.add_by_origin(then.booked.mean * interest))[
@@ -231,19 +226,12 @@ def baseline(earlier: RecordedSegment, later: Booking, past: Segment | None) -> 
                 f"{listing(map(show, ages.origins[: ages.dropped]))} has left the data, which "
                 "counts as negative new exposure."
             )
-    return Baseline(
-        origins=ages.origins,
-        gone=ages.dropped,
-        opening=opening,
+    return found(
         experience=np.where(ages.shared, kept * carried - again, 0.0),
         restated=np.where(ages.shared & ~np.bool_(seen), np.nan, restated),
-        kept=kept,
         # What the same judgements and data no longer give is a change of method.
         carried=carried + safe_divide(opening - again, kept),
         emergence=emergence,
-        caveats=tuple(caught),
-        rates=rates,
-        finance=finance,
     )
 
 
@@ -408,7 +396,9 @@ def restated_segment(old: Segment, new: Segment, past: Segment | None) -> tuple[
         changed = np.abs(shift) > 1e-9 * np.nanmax(np.abs(amounts), initial=0)
         if changed.any():
             found.append(f"{name.replace('_', ' ')} at {plain.grid.name_cells(changed)}")
-            corrected = on_grid(plain.grid, amounts + _filled_forward(shift), cumulative=True)
+            # A cell that the later file does not report keeps the correction of the one before it.
+            shift = pd.DataFrame(shift).ffill(axis=1).fillna(0.0).to_numpy()
+            corrected = on_grid(plain.grid, amounts + shift, cumulative=True)
             triangle = restated(corrected, last_months)
         triangles[name] = altered(
             triangle, exposure=exposure, exposure_earned=old.paid.arrays.exposure_earned
@@ -440,13 +430,6 @@ def _differences(old: Triangle, new: Triangle | None, ages: AgeMap) -> FloatArra
         _, was, is_now = np.intersect1d(then[row], now[row - ages.dropped], return_indices=True)
         shift[row, was] = after[row - ages.dropped, is_now] - before[row, was]
     return shift
-
-
-def _filled_forward(shift: FloatArray) -> FloatArray:
-    """Let a cell that the later file does not report keep the correction of the one before it."""
-    known = np.where(np.isnan(shift), 0, np.arange(shift.shape[1]))
-    filled = np.take_along_axis(shift, np.maximum.accumulate(known, axis=1), axis=1)
-    return np.nan_to_num(filled)
 
 
 def _exposure(old: Triangle, new: Triangle, ages: AgeMap) -> tuple[FloatArray | None, list[str]]:

@@ -38,6 +38,7 @@ from triangle_glm.readers.hints import Keywords, single_valued
 from triangle_glm.readers.overlaps import Overlap, is_total, overlaps
 from triangle_glm.readers.read import Reader
 from triangle_glm.readers.scan import KINDS, Contents, FilePart, by_segment, named, place_name
+from triangle_glm.review.reconcile import net_and_gross
 from triangle_glm.review.schema import MAX_SEGMENTS
 from triangle_glm.timeline import words
 from triangle_glm.triangles.grid import as_list
@@ -142,7 +143,10 @@ def classes_in(
     doubts = {k: f"has the amounts of {x}" for k, x in twins.items() if {k, x} <= set(paid)}
     if len(paid) > 1 and not distinct:
         doubts |= _doubts(paid, summed, as_list(hints.get("by")))
-        questions += [_question(reader, list(paid), doubts, leave_out)] if doubts else []
+    # No flag adds a class's net or ceded amounts to its gross ones.
+    certain = {part: f"is named as a part of {whole}" for part, whole in net_and_gross(paid)}
+    if certain or (doubts and not distinct):
+        questions.append(_question(reader, list(paid), certain or doubts, leave_out, not certain))
     if questions:
         raise AmbiguousInput.of({repr(sorted(x.answers[0])): x for x in questions}.values())
 
@@ -348,20 +352,26 @@ def _is_derived(first: Triangle, second: Triangle) -> bool:
 
 
 def _question(
-    reader: Reader, titles: list[str], doubts: dict[str, str], leave_out: Sequence[str]
+    reader: Reader,
+    titles: list[str],
+    doubts: dict[str, str],
+    leave_out: Sequence[str],
+    may_add: bool,
 ) -> Question:
     """Ask which classes to add: those beyond doubt, one that may be the whole alone, or all."""
-    choices = [list(doubts)] if len(doubts) < min(len(titles), _MOST_NAMED) else []
+    most = min(len(titles), _MOST_NAMED) if may_add else len(titles)
+    choices = [list(doubts)] if len(doubts) < most else []
     if len(titles) <= _MOST_OFFERED:
         alone = [title for title in doubts if not choices or is_total(title)]
         choices += [[x for x in titles if x != title] for title in alone]
     answers = [{"leave_out": ",".join(map(name_for, [*leave_out, *x]))} for x in choices]
     reasons = listing((f"{title!r} {why}" for title, why in doubts.items()), most=4)
+    to_add = ", or add all with distinct=True" if may_add else ""
     return Question(
         f"{reader.file.name} does not show that its {len(titles):,} triangles are separate classes, "
         f"so a total might count claims twice: {reasons}. Name those not to be added with "
-        f"{' or '.join(map(as_keywords, answers)) or 'leave_out='}, or add all with distinct=True.",
-        (*answers, {"distinct": True}),
+        f"{' or '.join(map(as_keywords, answers)) or 'leave_out='}{to_add}.",
+        (*answers, {"distinct": True}) if may_add else tuple(answers),
     )
 
 

@@ -19,6 +19,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, cast
 
 import numpy as np
@@ -44,7 +45,7 @@ LEVELS = (0.05, 0.25, 0.5, 0.75, 0.9, 0.95, 0.99, 0.995)
 
 @dataclass(frozen=True, eq=False)
 class Account:
-    """The gross, the ceded or the net figures of some segments.
+    """The figures of one segment, or the gross, the ceded or the net figures of several.
 
     Attributes
     ----------
@@ -70,25 +71,21 @@ class Account:
         return self.booked.se if self.booked is not None and self.booked.has_error else None
 
     @property
+    def distribution(self) -> Reserve | None:
+        """The draws if they reach the highest of `LEVELS`, or else the reserve if it has an error."""
+        if self.sample is not None and LEVELS[-1] in usable_levels(len(self.sample.draws)):
+            return self.sample
+        return self.booked if self.booked is not None and self.booked.has_error else None
+
+    @cached_property
     def quantiles(self) -> dict[float, float]:
-        return quantiles_of(self, self.figures.reserve)
-
-
-def quantile_source(result: Any) -> Reserve | None:
-    """Return the draws if they reach the highest of `LEVELS`, or else a reserve with an error."""
-    if result.sample is not None and LEVELS[-1] in usable_levels(len(result.sample.draws)):
-        return result.sample
-    return result.booked if result.booked is not None and result.booked.has_error else None
-
-
-def quantiles_of(result: Any, mean: float | None = None) -> dict[float, float]:
-    """Return the quantiles of anything that has ``booked`` and ``sample``, about any other mean."""
-    if (source := quantile_source(result)) is None:
-        return {}
-    # The run has already raised the warnings about the error.
-    with silenced():
-        amounts = source.quantile(LEVELS) + (0.0 if mean is None else mean - source.total)
-    return dict(zip(LEVELS, amounts.tolist(), strict=True))
+        """Those of that distribution, about the reserve in ``figures``."""
+        if (source := self.distribution) is None:
+            return {}
+        # The run has already raised the warnings about the error.
+        with silenced():
+            amounts = source.quantile(LEVELS) + (self.figures.reserve - source.total)
+        return dict(zip(LEVELS, amounts.tolist(), strict=True))
 
 
 @dataclass(frozen=True, eq=False)
@@ -197,7 +194,7 @@ class Close:
                 account, allocation=shares, risk_adjustment=sum(shares.values()) if shares else None
             )
         if self.plan.ifrs17 is not None:
-            if quantile_source(account) is sample:
+            if account.distribution is sample:
                 present = (
                     added({k: x.discount(rates[k]) for k, x in drawn.items()})
                     if discounted
@@ -223,7 +220,8 @@ class Close:
     def _risk_margin(self, booked: Combination, correlation: FloatArray | None) -> float | None:
         if self.margin_rule is None or self.plan.discount is None:
             return None
-        by_year = [x.se * np.sqrt(self.bookings[str(k)].emerging) for k, x in booked.parts.items()]
+        sources: dict[Any, Any] = {name: x.uncertainty for name, x in self.bookings.items()}
+        by_year = [x.se * np.sqrt(sources[name].emerging) for name, x in booked.parts.items()]
         errors = pd.DataFrame(map(pd.Series, by_year)).fillna(0.0).to_numpy()
         variances = (errors * (errors if correlation is None else correlation @ errors)).sum(axis=0)
         run_off = pd.DataFrame({"reserve": 0.0, "se": np.sqrt(variances.clip(0))})

@@ -6,7 +6,7 @@ import os
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -28,41 +28,23 @@ _OF_SEGMENT = {*KINDS, *PLACES, "case_balance", "claim", "layer", "exposure", "e
 _OF_WORKBOOK = ("cumulative", "encoding", "separator", "decimal", "dayfirst", "as_of", "year_end")
 
 
-@dataclass(frozen=True)
-class DataFile:
-    """The file from which a segment's data were read.
-
-    Attributes
-    ----------
-    path : Path
-    checksum : str
-        The file's SHA-256, in hexadecimal.
-    stamp : tuple
-        Its size and time of change, which tell cheaply whether it must be read again.
-    """
-
-    path: Path
-    checksum: str
-    stamp: tuple[int, int]
-
-
 @dataclass(frozen=True, eq=False)
 class Data:
     """A segment as it was read, with the reader's warnings and notes.
 
-    ``file`` holds its claims and ``premiums`` its exposure, if that has a file of its own. Both are
-    None where a table or a record stood in for the file.
+    Attributes
+    ----------
+    checksums : dict
+        The SHA-256 of its file of claims, and of any file of premiums, by the name that the review
+        gives them. A file for which a table or a record stood in has none.
+    stamps : list
+        `Files.stamp` of those files, which tells cheaply whether they must be read again.
     """
 
     segment: Segment
-    file: DataFile | None = None
     caveats: tuple[Caveat, ...] = ()
-    premiums: DataFile | None = None
-
-    @property
-    def files(self) -> list[DataFile | None]:
-        """The files, in the order of `DataPlan.files`."""
-        return [self.file, self.premiums]
+    checksums: dict[str, str] = field(default_factory=dict)
+    stamps: list[Any] = field(default_factory=list)
 
 
 def path_of(file: str | os.PathLike[str], folder: Path) -> Path:
@@ -108,7 +90,8 @@ class Files:
         others = [allowed] if isinstance(allowed, str | os.PathLike) else allowed or ()
         self._allowed = [resolved(place) for place in (folder, *others)]
         self._sources = {self.identity(file): table for file, table in (sources or {}).items()}
-        self._open: dict[Path, tuple[Reader, DataFile | None]] = {}
+        self._open: dict[Path, Reader] = {}
+        self._stamps: dict[str, Any] = {}
         self._read: dict[str, Data] = {}
         self._expected = defaultdict(list)
         for plan in plans:
@@ -136,40 +119,44 @@ class Files:
     def _is_allowed(self, path: Path) -> bool:
         return not self._is_remote(path) and any(map(resolved(path).is_relative_to, self._allowed))
 
-    def open(self, file: str) -> tuple[Reader, DataFile | None]:
-        """Return the reader of a file, and what identifies the file unless a table stands in."""
+    def stamp(self, file: str) -> tuple[Path, tuple[int, int]] | None:
+        """Return a file's path, size and time of change as first seen; None if a table stands in."""
+        if file not in self._stamps:
+            key = self.identity(file)
+            self._stamps[file] = None if key in self._sources else (key, stamp_of(self.path(file)))
+        return self._stamps[file]
+
+    def open(self, file: str) -> Reader:
+        """Return the reader of a file, or of the table that stands in for it."""
         key = self.identity(file)
         if key not in self._open:
-            given = key in self._sources
-            source = self._sources[key] if given else self.path(file)
-            stamp = None if given else stamp_of(source)
-            reader = Reader(source, open_other=lambda other: self.open(other)[0])
+            source = self.path(file) if self.stamp(file) else self._sources[key]
+            reader = Reader(source, open_other=self.open)
             reader.expect(expected := self._expected[key])
             if expected:
                 # Listed first, so that the one scan of an extract has the columns for this too.
                 contents_of(reader, expected[0])
-            self._open[key] = reader, stamp and DataFile(key, str(reader.file.checksum), stamp)
+            self._open[key] = reader
         return self._open[key]
 
-    def is_current(self, plan: DataPlan, data: Data) -> bool:
-        """Tell whether a plan's files are still those from which some data were read."""
-        if self._sources:
-            return False
-        now = [(self.identity(file), stamp_of(self.path(file))) for file in plan.files]
-        return now == [(file.path, file.stamp) for file in data.files if file]
+    def read(self, plan: DataPlan, earlier: Data | None = None) -> Data:
+        """Return a segment's data, which are read once however often they are asked for.
 
-    def read(self, plan: DataPlan) -> Data:
-        """Return a segment's data, which are read once however often they are asked for."""
-        if (key := repr((plan.file, sorted(plan.keywords.items())))) in self._read:
-            return self._read[key]
-        reader, file = self.open(plan.file)
-        premiums = self.open(plan.premium_file)[1] if plan.premium_file else None
-        with collect_caveats(quiet=True) as caught:
-            segment = segment_of(reader, plan.keywords)
-            _check_paid(segment)
-            if file is None:
-                note(f"A table was read in place of {plan.file}.")
-        return self._read.setdefault(key, Data(segment, file, tuple(caught), premiums))
+        ``earlier`` is what the same plan gave before, and serves if its files have not changed.
+        """
+        stamps = [self.stamp(file) for file in plan.files]
+        if earlier and all(stamps) and stamps == earlier.stamps:
+            return earlier
+        if (key := repr((plan.file, sorted(plan.keywords.items())))) not in self._read:
+            checksums = {x: str(self.open(x).file.checksum) for x in plan.files if self.stamp(x)}
+            reader = self.open(plan.file)
+            with collect_caveats(quiet=True) as caught:
+                segment = segment_of(reader, plan.keywords)
+                _check_paid(segment)
+                if plan.file not in checksums:
+                    note(f"A table was read in place of {plan.file}.")
+            self._read[key] = Data(segment, tuple(caught), checksums, stamps)
+        return self._read[key]
 
 
 def contents_of(reader: Reader, keywords: Keywords) -> Contents:

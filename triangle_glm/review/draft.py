@@ -102,9 +102,8 @@ def draft(
     if premium := premium or table.get("file"):
         hints["exposure"] = table | {"file": relative_path(premium, output)}
     files = Files(folder, allowed=filter(None, [file, premium]))
-    reader, _ = files.open(path)
     names = leave_out.split(",") if isinstance(leave_out, str) else leave_out
-    classes, left_out = classes_in(reader, hints, names, distinct)
+    classes, left_out = classes_in(files.open(path), hints, names, distinct)
     texts, errors = zip(*_draft_each(files, path, classes, set(), progress), strict=True)
     if all(errors):
         raise DataError(errors[0])

@@ -12,7 +12,7 @@ from __future__ import annotations
 import math
 import re
 from collections import defaultdict
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Literal, NamedTuple, get_args
@@ -21,7 +21,7 @@ import numpy as np
 import pandas as pd
 
 from triangle_glm._typing import FloatArray, IntArray
-from triangle_glm.errors import listing, silenced, warn
+from triangle_glm.errors import listing, silenced
 from triangle_glm.readers.headings import class_in, measure_of
 from triangle_glm.readers.hints import PLACES, Keywords, rows_meeting, single_valued
 from triangle_glm.readers.overlaps import overlaps
@@ -250,7 +250,7 @@ def reconcile(
         entries = [entry for entry in leave_out if files.identity(entry.file) == path]
         try:
             with silenced(), errors_at(("leave_out",)):
-                tables, others = _tables(files.open(file)[0], plans, read or {}, entries)
+                tables, others = _tables(files.open(file), plans, read or {}, entries)
                 lines = [x for table in tables for x in _account(file, table, entries, found)]
         except ReviewError as error:
             found.errors.append(error)
@@ -262,6 +262,14 @@ def reconcile(
         found.lines += lines
         if unread := [line for line in lines if line.status == "unread"]:
             found.errors.append(_unread_error(file, unread))
+        for line in lines:
+            if line.status == "difference" and not found.errors:
+                cause = (
+                    f"The paid amounts of {file} differ by {line.paid:,.0f} from what is read or left "
+                    "out. Give all its segments the same as_of, valued_at and cumulative, or put the "
+                    "data that need others in a file of their own."
+                )
+                found.errors.append(ReviewError(("leave_out",), cause))
     return found
 
 
@@ -484,31 +492,34 @@ def _unread_error(file: str, lines: list[Line]) -> ReviewError:
 
 
 _GROSS = {"gross", "brut", "brutto", "bruto", "lordo"}
-_PART_OF_GROSS = {"net", "netto", "neto", "retained", "ceded", "recoveries", "reinsurance", "ri"}
+_PART = {"net", "netto", "neto", "retained", "ceded"}
+# These name a part only beside a class that is named as gross, since reinsurance may be inward.
+_MAYBE_PART = {"recoveries", "reinsurance", "ri"}
 
 
 def repeated(plan: Plan, segments: Mapping[str, Segment]) -> Iterator[ReviewError]:
-    """Yield an error for each segment whose paid amounts are a copy or a sum of others'."""
-    for found in overlaps({name: data.paid for name, data in segments.items()}):
-        if not any(plan.segments[name].distinct for name in (found.key, *found.of)):
+    """Yield an error for each segment that holds the claims of others, unless it is ``distinct``."""
+    found = [
+        (x.key, x.of, f"Its paid amounts are {x}", "Take it out")
+        for x in overlaps({name: data.paid for name, data in segments.items()})
+    ]
+    for part, whole in net_and_gross(segments):
+        remedy = "Give each basis a review of its own, or give recoveries ceded = true"
+        found.append((part, (whole,), f"It is named as a part of {whole}", remedy))
+    for name, others, cause, remedy in found:
+        if not any(plan.segments[x].distinct for x in (name, *others)):
             yield ReviewError(
-                ("segments", found.key),
-                f"Its paid amounts are {found}, so a total counts the same claims twice. Take it "
-                "out; or if they are other claims after all, give this segment distinct = true.",
+                ("segments", name),
+                f"{cause}, so a total counts the same claims twice. {remedy}; or if they are other "
+                "claims after all, give this segment distinct = true.",
             )
 
 
-def warn_of_net_and_gross(segments: Mapping[str, Segment]) -> None:
-    """Warn of segments that are named as one class before and after reinsurance."""
-    named = {name: set(re.findall(r"[^\W_]+", name.lower())) for name in segments}
-    classes = defaultdict(list)
+def net_and_gross(names: Iterable[str]) -> Iterator[tuple[str, str]]:
+    """Yield each name of a class's net or ceded amounts, with that of the same class gross."""
+    named = {name: frozenset(re.findall(r"[^\W_]+", name.lower())) for name in names}
+    wholes = {x - _GROSS: name for name, x in named.items() if x.isdisjoint(_PART | _MAYBE_PART)}
     for name, own in named.items():
-        classes[frozenset(own - _GROSS - _PART_OF_GROSS)].append(name)
-    for names in classes.values():
-        if all(any(named[name] & basis for name in names) for basis in (_GROSS, _PART_OF_GROSS)):
-            warn(
-                f"{listing(names)} seem to be one class before and after reinsurance, and the total "
-                "adds them up. Give each basis a review of its own.",
-                stake=min(_paid(segments[name].paid) for name in names),
-            )
-            break
+        whole = wholes.get(own - _PART - _MAYBE_PART, name)
+        if whole != name and (own & _PART or (own & _MAYBE_PART and named[whole] & _GROSS)):
+            yield name, whole

@@ -6,7 +6,6 @@ import hashlib
 import json
 import os
 from collections.abc import Iterator
-from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -14,7 +13,6 @@ from typing import Any
 import numpy as np
 
 from triangle_glm._files import resolved
-from triangle_glm._typing import FloatArray
 from triangle_glm.errors import Caveat, DataError, listing
 from triangle_glm.models.spec import data_from_json
 from triangle_glm.review.booking import FIGURES, Figures
@@ -30,27 +28,28 @@ _OF_ALL_SEGMENTS = ("segments", "correlation", "leave_out", "groups", "solvency2
 _OF_THE_CLOSE = ("curves", "positions", "year_to_date")
 
 
-@dataclass(frozen=True, eq=False)
 class RecordedSegment:
     """One segment of a record.
 
     Attributes
     ----------
     values : dict
-        The review file's values, with no other segment.
+        The review file's values, with no other segment. They have no uncertainty either, since a
+        later review needs only the means.
     origins, figures
         As they were recorded.
     checksum : str or None
         Of the file from which its claims were read.
     """
 
-    name: str
-    values: dict[str, Any]
-    stored: dict[str, Any]
-    origins: tuple[object, ...]
-    figures: Figures[FloatArray]
-    data_warnings: tuple[Caveat, ...] = ()
-    checksum: str | None = None
+    def __init__(self, name: str, values: dict[str, Any], saved: dict[str, Any]) -> None:
+        self.name, self.values, self.checksum = name, values, saved.get("checksum")
+        self._triangles, rows = saved["data"], saved["by_origin"]
+        self.origins = tuple(row["origin"] for row in rows)
+        self.figures = Figures(*(np.array([row[key] for row in rows], float) for key in FIGURES))
+        if not np.isfinite([self.figures.ultimate, self.figures.reserve]).all():
+            raise ValueError(f"an amount of {name} is missing")
+        self.data_warnings = tuple(map(Caveat, saved.get("data_warnings", ())))
 
     @cached_property
     def plan(self) -> SegmentPlan:
@@ -60,7 +59,7 @@ class RecordedSegment:
     def data(self) -> Segment:
         """Its triangles."""
         with errors_at(("segments", self.name, "data")):
-            data = data_from_json(self.stored)
+            data = data_from_json(self._triangles)
         if not isinstance(data, Segment) or data.grid.shape[0] != len(self.origins):
             raise DataError(f"The record's data of {self.name} do not match its results.")
         if data.exposure is not None and data.paid.arrays.exposure_earned is None:
@@ -69,7 +68,6 @@ class RecordedSegment:
         return data
 
 
-@dataclass(frozen=True, eq=False)
 class Record:
     """A review as it was saved.
 
@@ -81,6 +79,8 @@ class Record:
         The review file.
     segments : dict of RecordedSegment
     valuations : set of str
+    total : Figures
+        Of the gross segments.
     reconciliation : Reconciliation
         It has no lines in a record of format 1.
     curves : dict
@@ -89,16 +89,47 @@ class Record:
         As in `movement.History`, as JSON values. A record of format 1 has none.
     """
 
-    path: Path | None
-    title: str
-    date: str
-    text: str
-    segments: dict[str, RecordedSegment]
-    valuations: set[str]
-    reconciliation: Reconciliation
-    curves: dict[str, list[float]]
-    positions: dict[str, list[Any]]
-    year_to_date: dict[str, Any]
+    def __init__(self, saved: Any, path: Path | None = None) -> None:
+        """Check the JSON value of a record."""
+        self.path, name = path, "This" if path is None else path.name
+        if not isinstance(saved, dict) or saved.get("kind") != KIND:
+            raise DataError(
+                f"{name} is not the record of a review. Make one with: triangle-glm review run "
+                "FILE --save RECORD.json"
+            )
+        check_version(saved, "record")
+        try:
+            self._read(saved)
+            edited = next(_edits(saved), None)
+        except (LookupError, TypeError, ValueError, AttributeError) as error:
+            raise DataError(
+                f"{name} is damaged ({type(error).__name__}: {error}). Save the record again."
+            ) from error
+        if edited:
+            raise DataError(
+                f"{name} has been changed since it was saved: {edited}. Restore it from a copy. To "
+                "change a review, edit its review file and save a new record."
+            )
+
+    def _read(self, saved: dict[str, Any]) -> None:
+        if type(version := saved["format_version"]) is not int or version < 1:
+            raise ValueError(f"its format_version is {version!r}")
+        self.title, self.date, self.text = str(saved["title"]), str(saved["date"]), saved["review"]
+        self.curves, self.positions, self.year_to_date = (saved.get(x) or {} for x in _OF_THE_CLOSE)
+        self.total = Figures(*(saved["total"][key] for key in FIGURES))
+        self.valuations = {str(own["valuation"]) for own in saved["segments"].values()}
+        lines = saved["reconciliation"] if version > 1 else []
+        self.reconciliation = Reconciliation([Line(**line) for line in lines])
+        values = parse(self.text)
+        for table in (values, *values["segments"].values()):
+            table.pop("uncertainty", None)
+            if isinstance(table.get("discount"), str):
+                table["discount"] = self.curves[table["discount"]]
+        shared = {k: x for k, x in values.items() if k not in _OF_ALL_SEGMENTS}
+        self.segments = {
+            name: RecordedSegment(name, shared | {"segments": {name: own}}, saved["segments"][name])
+            for name, own in values["segments"].items()
+        }
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Record:
@@ -111,58 +142,7 @@ class Record:
                 cause = f"{file.name} is cut short or damaged ({error}). Restore it from a copy."
                 raise DataError(cause) from None
             saved = None
-        return cls.of(saved, file)
-
-    @classmethod
-    def of(cls, saved: Any, path: Path | None = None) -> Record:
-        name = "This" if path is None else path.name
-        if not isinstance(saved, dict) or saved.get("kind") != KIND:
-            raise DataError(
-                f"{name} is not the record of a review. Make one with: triangle-glm review run "
-                "FILE --save RECORD.json"
-            )
-        check_version(saved, "record")
-        try:
-            if type(version := saved["format_version"]) is not int or version < 1:
-                raise ValueError(f"its format_version is {version!r}")
-            values = parse(text := saved["review"])
-            curves, positions, to_date = (saved.get(key) or {} for key in _OF_THE_CLOSE)
-            for table in (values, *values["segments"].values()):
-                if isinstance(table.get("discount"), str):
-                    table["discount"] = curves[table["discount"]]
-            shared = {k: x for k, x in values.items() if k not in _OF_ALL_SEGMENTS}
-            segments = {
-                own: _recorded_segment(
-                    own, shared | {"segments": {own: table}}, saved["segments"][own]
-                )
-                for own, table in values["segments"].items()
-            }
-            valuations = {str(own["valuation"]) for own in saved["segments"].values()}
-            title, date = str(saved["title"]), str(saved["date"])
-            lines = [Line(**line) for line in saved["reconciliation"]] if version > 1 else []
-            record = cls(
-                path,
-                title,
-                date,
-                text,
-                segments,
-                valuations,
-                Reconciliation(lines),
-                curves,
-                positions,
-                to_date,
-            )
-            edited = next(_edits(saved), None)
-        except (LookupError, TypeError, ValueError, AttributeError) as error:
-            raise DataError(
-                f"{name} is damaged ({type(error).__name__}: {error}). Save the record again."
-            ) from error
-        if edited:
-            raise DataError(
-                f"{name} has been changed since it was saved: {edited}. Restore it from a copy. To "
-                "change a review, edit its review file and save a new record."
-            )
-        return record
+        return cls(saved, file)
 
 
 def checksum_of(text: str) -> str:
@@ -213,15 +193,3 @@ def check_record_path(
         raise DataError(f"{path} exists, and cannot be read as a record. {advice}") from error
     if valuations not in (None, held):
         raise DataError(f"{path} is the record of another valuation, {listing(held)}. {advice}")
-
-
-def _recorded_segment(name: str, values: dict[str, Any], saved: dict[str, Any]) -> RecordedSegment:
-    rows = saved["by_origin"]
-    columns = {key: np.array([row[key] for row in rows], dtype=float) for key in FIGURES}
-    if not np.isfinite([columns["ultimate"], columns["reserve"]]).all():
-        raise ValueError(f"an amount of {name} is missing")
-    origins = tuple(row["origin"] for row in rows)
-    warnings = tuple(map(Caveat, saved.get("data_warnings", ())))
-    return RecordedSegment(
-        name, values, saved["data"], origins, Figures(**columns), warnings, saved.get("checksum")
-    )

@@ -14,19 +14,20 @@ import pandas as pd
 
 from triangle_glm._document import json_value
 from triangle_glm._files import write_atomically
+from triangle_glm._parallel import attempt
 from triangle_glm.errors import Caveat, DataError, at_stake, listing, silenced, warnings_in
 from triangle_glm.models.spec import data_json, label_json, to_json
 from triangle_glm.reserves import Reserve, ReserveSample
 from triangle_glm.reserves.select import Selection
 from triangle_glm.review.booking import FIGURES, Booking, Figures, total_of
 from triangle_glm.review.change import Baseline, Change, SegmentChange
-from triangle_glm.review.close import Account, Close, Subtotal, quantiles_of
+from triangle_glm.review.close import Account, Close, Subtotal
 from triangle_glm.review.data import Data, check_output
 from triangle_glm.review.movement import History, Movement
 from triangle_glm.review.reconcile import Reconciliation
 from triangle_glm.review.record import KIND, Record, check_record_path, checksum_of, closing_text
 from triangle_glm.review.schema import FORMAT_VERSION, Plan, SegmentPlan
-from triangle_glm.review.sensitivity import scenarios_of, sensitivities
+from triangle_glm.review.sensitivity import effect, judgements_of, scenarios_of, sensitivities
 from triangle_glm.review.syntax import ReviewError
 
 
@@ -81,25 +82,22 @@ class SegmentResult:
         """The booked reserve, before discounting; None if the segment failed."""
         return None if self.booking is None else self.booking.booked
 
-    @cached_property
+    @property
     def quantiles(self) -> dict[float, float]:
         """The undiscounted reserve's quantiles by level; empty without an uncertainty.
 
-        They are those of the review's draws, or else of a skewed distribution with its error.
+        The levels are 0.05, 0.25, 0.5, 0.75, 0.9, 0.95, 0.99 and 0.995. The amounts are those of the
+        review's draws if it has 200 or more, and else of a skewed distribution with its error.
         """
-        return quantiles_of(self)
+        return account_of(self).quantiles if self.booking else {}
 
     @cached_property
-    def scenarios(self) -> list[Any]:
-        """Its part in `ReviewResult.sensitivities`; empty if it failed."""
+    def _scenarios(self) -> list[Any]:
         return [] if self.booking is None else scenarios_of(self.booking)
 
     @cached_property
-    def findings(self) -> Any:
-        """The checks and refits that both packs show, which a worker may have made already."""
-        from triangle_glm.reporting.review import findings_of
-
-        return findings_of(self)
+    def _judgements(self) -> list[Any]:
+        return [] if self.booking is None else judgements_of(self.booking)
 
     def by_origin(self) -> pd.DataFrame:
         """Return the booked amounts by origin.
@@ -112,7 +110,9 @@ class SegmentResult:
         >>> result.segments["motor"].by_origin().columns.tolist()
         ['paid', 'reserve', 'ultimate', 'discounted']
         """
-        return self._booked().by_origin()
+        booking = self._booked()
+        known = {name: x for name, x in vars(booking.figures).items() if x is not None}
+        return pd.DataFrame(known, index=booking.data.grid.origin_index())
 
     def _booked(self) -> Booking:
         if self.booking is None:
@@ -211,10 +211,10 @@ class ReviewResult:
         """
         return self.close.total.gross.figures if self.close else None
 
-    @cached_property
+    @property
     def quantiles(self) -> dict[float, float]:
         """The total's quantiles, as a segment has them; empty unless every segment does."""
-        return quantiles_of(self)
+        return self.close.total.gross.quantiles if self.close else {}
 
     @property
     def changes(self) -> dict[str, SegmentChange]:
@@ -226,13 +226,8 @@ class ReviewResult:
         """The movement of the gross ultimates since the previous review, if every segment has one."""
         if self.errors or any(x.change is None for x in self.segments.values()):
             return None
-        plans = (
-            {k: x.plan for k, x in self.previous.segments.items() if k in self.gone}
-            if self.previous
-            else {}
-        )
-        plans |= self.plan.segments
-        return total_of(*(x.figures for name, x in self.changes.items() if not plans[name].ceded))
+        segments: Any = (self.previous.segments if self.previous else {}) | self.segments
+        return total_of(*(x.figures for k, x in self.changes.items() if not segments[k].plan.ceded))
 
     def by_segment(self) -> pd.DataFrame:
         """Return each segment's booked amounts; NaN where it failed or has no incurred.
@@ -294,7 +289,7 @@ class ReviewResult:
         """
         if self.close is None:
             raise DataError(f"The review has no total. Correct this first: {self.errors[0]}")
-        return sensitivities(self.close, [x.scenarios for x in self.segments.values()])
+        return sensitivities(self.close, [x._scenarios for x in self.segments.values()])
 
     def to_dict(self) -> dict[str, Any]:
         """Return the results as the JSON value that ``--json`` prints.
@@ -313,7 +308,7 @@ class ReviewResult:
                 # As for every command, since keys have only been added. A record has its own.
                 "format_version": 1,
                 "title": self.plan.title,
-                "total": _total_json(self.total, self),
+                "total": _subtotal_json(self.close.total) if self.close else _account_json(None),
                 "errors": self.errors,
                 "segments": {name: _segment_json(own) for name, own in self.segments.items()},
                 "reconciliation": [vars(line) for line in self.reconciled.lines],
@@ -348,7 +343,7 @@ class ReviewResult:
 
         check_output(path, self.inputs)
         record = record_json(self)
-        check_record_path(path, force=force, valuations=Record.of(record).valuations)
+        check_record_path(path, force=force, valuations=Record(record).valuations)
         write_atomically(path, json.dumps(record, indent=1, allow_nan=False).encode())
 
     def report(self, path: str | os.PathLike[str], *, progress: bool | None = None) -> None:
@@ -376,6 +371,34 @@ class ReviewResult:
         from triangle_glm.reporting.review import review_summary
 
         return review_summary(self).as_html()
+
+
+def account_of(segment: SegmentResult) -> Account:
+    """Return the amounts and errors of a segment that has not failed, in the form of the total's."""
+    return Account(segment.total, segment.booked, sample=segment.sample)
+
+
+def prepare_packs(segment: SegmentResult) -> None:
+    """Make a segment's checks and refits, which are slow, and which it then keeps for both packs.
+
+    If any of them fails, that is for the pack to say.
+    """
+    attempt(getattr, segment, "_scenarios")
+    attempt(getattr, segment, "_judgements")
+    for method in segment.booking.checked if segment.booking else ():
+        attempt(getattr, method, "checks")
+
+
+def judgements_in_segments(result: ReviewResult) -> list[tuple[Any, ...]]:
+    """Return the judgements within the segments, each with its gross and net effect.
+
+    An effect is the booked reserve less that without the one judgement.
+    """
+    return [
+        (name, *words, *(0.0 - effect(result.close, segment.plan, change)[:2]), why)
+        for name, segment in result.segments.items()
+        for *words, change, why in segment._judgements
+    ]
 
 
 def ranked_warnings(result: ReviewResult) -> list[tuple[str | None, Caveat]]:
@@ -433,19 +456,31 @@ def _row(columns: dict[str, Any], row: int) -> dict[str, Any]:
     return {name: None if x is None else x[row] for name, x in columns.items()}
 
 
-def _total_json(
-    figures: Figures[float] | None, result: ReviewResult | SegmentResult
-) -> dict[str, Any]:
-    total: dict[str, Any] = {name: getattr(figures, name, None) for name in FIGURES}
-    if result.booked is not None and result.quantiles:
-        total |= {"se": result.booked.se, "quantiles": result.quantiles}
-    return total
+def _account_json(account: Account | None) -> dict[str, Any]:
+    if account is None:
+        return dict.fromkeys(FIGURES)
+    more = {"se": account.se, "quantiles": account.quantiles or None}
+    more |= {"risk_adjustment": account.risk_adjustment, "risk_margin": account.risk_margin}
+    return vars(account.figures) | {key: x for key, x in more.items() if x is not None}
+
+
+def _subtotal_json(subtotal: Subtotal) -> dict[str, Any]:
+    def of(account: Account) -> dict[str, Any]:
+        added = subtotal.ulae is not None or account.risk_adjustment is not None
+        shown = added and account is not subtotal.ceded
+        return _account_json(account) | (
+            {"liability": subtotal.liability(account)} if shown else {}
+        )
+
+    found = {key: x for key, x in vars(subtotal).items() if x is not None and key != "gross"}
+    return of(subtotal.gross) | {
+        k: of(x) if isinstance(x, Account) else x for k, x in found.items()
+    }
 
 
 def _add_close(answer: dict[str, Any], close: Close, history: History) -> None:
     """Add to the results whatever the review asks for beyond the gross claims."""
     total, plan = answer["total"], close.plan
-    total |= _subtotal_json(close.total)
     if close.groups:
         answer["groups"] = {
             name: {"segments": plan.groups[name].segments, "total": _subtotal_json(own)}
@@ -474,27 +509,10 @@ def _add_close(answer: dict[str, Any], close: Close, history: History) -> None:
         answer["tables"] = {k: x.reset_index().to_dict("records") for k, x in tables.items()}
 
 
-def _subtotal_json(subtotal: Subtotal) -> dict[str, Any]:
-    def of(account: Account) -> dict[str, Any]:
-        more = {"se": account.se, "quantiles": account.quantiles or None}
-        more |= {"risk_adjustment": account.risk_adjustment, "risk_margin": account.risk_margin}
-        if account is not subtotal.ceded and (subtotal.ulae, account.risk_adjustment) != (
-            None,
-            None,
-        ):
-            more["liability"] = subtotal.liability(account)
-        return vars(account.figures) | {key: x for key, x in more.items() if x is not None}
-
-    found = {key: x for key, x in vars(subtotal).items() if x is not None and key != "gross"}
-    return of(subtotal.gross) | {
-        k: of(x) if isinstance(x, Account) else x for k, x in found.items()
-    }
-
-
 def _segment_json(result: SegmentResult) -> dict[str, Any]:
     booking, data = result.booking, result.data
     answer: dict[str, Any] = {
-        "total": _total_json(booking.total if booking else None, result),
+        "total": _account_json(booking and account_of(result)),
         "by_origin": [] if booking is None else _origins_json(booking),
         "error": result.error,
     } | ({"ceded": True} if result.plan.ceded else {})
@@ -516,10 +534,10 @@ def _segment_json(result: SegmentResult) -> dict[str, Any]:
     if data is not None:
         answer["valuation"] = data.segment.grid.valuation_label()
     if data is not None and result.plan.data is not None:
-        answer |= {"file": result.plan.data.file, "checksum": data.file and data.file.checksum}
-        if premiums := result.plan.data.premium_file:
-            checksum = data.premiums and data.premiums.checksum
-            answer["exposure"] = {"file": premiums, "checksum": checksum}
+        claims, *premiums = (
+            {"file": file, "checksum": data.checksums.get(file)} for file in result.plan.data.files
+        )
+        answer |= claims | ({"exposure": premiums[0]} if premiums else {})
     return answer | _caveats_json(result.caveats)
 
 

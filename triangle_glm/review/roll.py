@@ -29,7 +29,7 @@ from triangle_glm.review.draft import draft_classes, relative_path
 from triangle_glm.review.edit import edited
 from triangle_glm.review.reconcile import Line, describe, migration, reconcile
 from triangle_glm.review.record import Record
-from triangle_glm.review.run import Review
+from triangle_glm.review.run import Previous, Review, record_of
 from triangle_glm.review.schema import FORMAT_VERSION, DataPlan, SegmentPlan
 from triangle_glm.review.syntax import Key, ReviewError, comment, dotted, errors_at, in_keys, parse
 from triangle_glm.triangles.segment import Segment
@@ -48,16 +48,15 @@ _WORDS = {"new": "NEW", "lapsed": "NO LONGER APPLIES", "changed": "CHANGED", "ch
 
 
 class Rolled(NamedTuple):
-    """The new review, the roll's effect on each judgement, and any errors that stop it running."""
+    """The new review, the roll's effect on each judgement, and any errors that stop it running.
+
+    ``inputs`` are the files, old and new, that the new review file must not replace.
+    """
 
     review: Review
     carried: list[Carried]
     errors: list[ReviewError]
-
-    @property
-    def files(self) -> list[Path]:
-        """The new files of data."""
-        return self.review._data_files
+    inputs: list[Path]
 
     @property
     def lines(self) -> list[str]:
@@ -81,11 +80,11 @@ def roll(
     *,
     as_of: str | None = None,
     valued_at: str | None = None,
-    previous: Record | None = None,
+    previous: Previous = None,
     allow_data: Folders = None,
 ) -> Rolled:
     """Carry a review to new data, with the arguments of `Review.roll`. Nothing is written."""
-    old_plans = review.plan.data
+    old_plans, record = review.plan.data, record_of(previous) or review._record
     old_files = Files(review.path.parent, old_plans.values(), allow_data)
     paths, dates = _new_files(review, data, old_files), {"as_of": as_of, "valued_at": valued_at}
     moves = {name: _later(x, paths[name], dates, output) for name, x in old_plans.items()}
@@ -103,7 +102,7 @@ def roll(
         if later.premium_file:
             edits[*key, "exposure", "file"] = later.premium_file
         with silenced(), errors_at(key):
-            then = book(plan, _old_data(old_plans[name], old_files, previous))
+            then = book(plan, _old_data(old_plans[name], old_files, record))
             try:
                 fresh[name] = new = _new_data(later, files, dated, key)
             except NotInFile as error:
@@ -138,7 +137,7 @@ def roll(
     if review.plan.format_version < FORMAT_VERSION:
         unread = [
             replace(x, file=new_names.get(old_files.identity(x.file), x.file))
-            for x in _unread_before(review, old_files, previous)
+            for x in _unread_before(review, old_files, record)
         ]
         edits |= migration(review.plan, unread)
         text = "All data must now be in a segment or in leave_out."
@@ -149,7 +148,9 @@ def roll(
     with silenced():
         body, added = _accounted_for(Review(body, output), files, fresh)
         new_review = Review(body, output)
-        rolled = Rolled(new_review, carried + added, list(new_review._run_on(files).errors))
+        errors = list(new_review._run_on(files).errors)
+    inputs = [*review.inputs, *new_review.inputs[1:], *filter(None, [record and record.path])]
+    rolled = Rolled(new_review, carried + added, errors, inputs)
     lines = [f"Rolled forward from {review.path.name}.", *rolled.lines]
     head = "".join(comment(line, _MARK, "  ") for line in lines) + "\n"
     head = head.replace("\n", "\r\n") if "\r\n" in body else head
@@ -163,9 +164,9 @@ def _unread_before(review: Review, files: Files, previous: Record | None) -> lis
     plans, recorded = {}, previous.segments if previous else {}
     for name, plan in review.plan.data.items():
         with suppress(DataError):
-            file = files.open(plan.file)[1]
+            checksum = files.open(plan.file).file.checksum
             # A file that has been replaced may hold a new line, which was never left out.
-            if name not in recorded or (file and file.checksum == recorded[name].checksum):
+            if name not in recorded or checksum == recorded[name].checksum:
                 plans[name] = plan
     return reconcile(files, plans, review.plan.leave_out).unread
 

@@ -8,7 +8,7 @@ from __future__ import annotations
 import datetime
 import math
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -18,7 +18,7 @@ import numpy as np
 
 from triangle_glm._document import software_versions
 from triangle_glm._files import write_atomically
-from triangle_glm._parallel import attempt, run_all
+from triangle_glm._parallel import run_all
 from triangle_glm.errors import (
     DataError,
     TriangleError,
@@ -34,6 +34,7 @@ from triangle_glm.errors import (
 from triangle_glm.models.manual import empty_segment
 from triangle_glm.readers.curves import read_curve
 from triangle_glm.reserves import ReserveSample
+from triangle_glm.reserves.simulation import discounting_too
 from triangle_glm.review import change
 from triangle_glm.review.booking import Booking, MethodResult, book
 from triangle_glm.review.close import Close
@@ -47,14 +48,22 @@ from triangle_glm.review.data import (
     stamp_of,
 )
 from triangle_glm.review.draft import draft
-from triangle_glm.review.reconcile import Reconciliation, reconcile, repeated, warn_of_net_and_gross
+from triangle_glm.review.reconcile import Reconciliation, reconcile, repeated
 from triangle_glm.review.record import Record, RecordedSegment
-from triangle_glm.review.results import ReviewResult, SegmentResult, ranked_warnings, record_json
-from triangle_glm.review.schema import DataPlan, SegmentPlan, plan_of
+from triangle_glm.review.results import (
+    ReviewResult,
+    SegmentResult,
+    prepare_packs,
+    ranked_warnings,
+    record_json,
+)
+from triangle_glm.review.schema import DataPlan, Plan, SegmentPlan, plan_of
 from triangle_glm.review.syntax import MAX_BYTES, ReviewError, dotted, errors_at, parse
 from triangle_glm.triangles.segment import Segment
 
 _MOST_WARNINGS = 20
+# The argument previous=: an earlier review, as the path of its record or as its results.
+Previous = str | os.PathLike[str] | ReviewResult | Record | None
 
 
 class Review:
@@ -152,7 +161,7 @@ class Review:
         """
         path = output or Path(file).with_name("review.toml")
         review = cls(draft(file, path, **hints), path)
-        return review._written(output, review._data_files, force)
+        return review._written(output, review.inputs[1:], force)
 
     def roll(
         self,
@@ -161,7 +170,7 @@ class Review:
         *,
         as_of: str | None = None,
         valued_at: str | None = None,
-        previous: str | os.PathLike[str] | ReviewResult | Record | None = None,
+        previous: Previous = None,
         allow_data: Folders = None,
         force: bool = False,
     ) -> Review:
@@ -198,17 +207,14 @@ class Review:
         """
         from triangle_glm.review.roll import roll
 
-        path, record = output or self.path.with_name("rolled.toml"), _record_of(previous)
+        path = output or self.path.with_name("rolled.toml")
         dates = {"as_of": as_of, "valued_at": valued_at}
-        rolled = roll(
-            self, data, path, previous=record or self._record, allow_data=allow_data, **dates
-        )
+        rolled = roll(self, data, path, previous=previous, allow_data=allow_data, **dates)
         for found in [*(x for x in rolled.carried if x.kind == "new"), *rolled.errors]:
             warn(str(found))
-        inputs = [*self.inputs, *rolled.files, *([record.path] if record and record.path else ())]
-        return rolled.review._written(output, inputs, force)
+        return rolled.review._written(output, rolled.inputs, force)
 
-    def _written(self, output: Any, inputs: list[Path], force: bool) -> Review:
+    def _written(self, output: Any, inputs: Iterable[Path], force: bool) -> Review:
         if output is not None:
             check_new_review(output, inputs, force=force)
             write_atomically(output, self.text.encode())
@@ -217,16 +223,13 @@ class Review:
     @property
     def inputs(self) -> tuple[Path, ...]:
         """The review file and the files of its data."""
-        return tuple(dict.fromkeys([self.path, *self._data_files]))
-
-    @property
-    def _data_files(self) -> list[Path]:
-        return [path_of(file, self.path.parent) for file in self.plan.files]
+        files = (path_of(file, self.path.parent) for file in dict.fromkeys(self.plan.files))
+        return (self.path, *dict.fromkeys(files))
 
     def run(
         self,
         *,
-        previous: str | os.PathLike[str] | ReviewResult | Record | None = None,
+        previous: Previous = None,
         allow_data: Folders = None,
         sources: Mapping[str, Any] | None = None,
         executor: Executor | None = None,
@@ -282,7 +285,7 @@ class Review:
                 raise DataError(f"The review reads no file {file} for sources=. It reads {known}.")
         draws = self.plan.draws if simulate else None
         result = self._run_on(
-            files, draws, _record_of(previous), reuse, executor, progress, for_report
+            files, draws, record_of(previous), reuse, executor, progress, for_report
         )
         _warn_of(result)
         return result
@@ -306,24 +309,35 @@ class Review:
             return curves[file]
 
         plan = self.plan.with_curves(rates)
-        data = self._all_data(files, reuse)
-        jobs = [
-            (self._job(own, data[name], files, draws, previous, reuse), for_report)
-            for name, own in plan.segments.items()
-        ]
-        done = run_all(SegmentJob.run, jobs, executor, progress=progress, unit="segments")
-        segments = dict(zip(plan.segments, done, strict=True))
         earlier = {} if previous is None else previous.segments
+        # A manual reserve with no data is valued when the others are, so it comes after them.
+        order = sorted(plan.segments.values(), key=lambda x: x.data is None)
+        data: dict[str, Data | ReviewError] = {}
+
+        def jobs() -> Iterator[tuple[SegmentJob, bool]]:
+            """Read one segment at a time, while any workers book those before it."""
+            for own in order:
+                done = None if reuse is None else reuse.segments.get(own.name)
+                data[own.name] = self._data(own, files, done, data.values())
+                job = self._job(own, data[own.name], draws, previous)
+                if reuse and done and done.data is job.data:
+                    job = job.reusing(done, reuse.plan, same_previous=previous is reuse.previous)
+                yield job.with_past(files), for_report
+
+        done = run_all(
+            SegmentJob.run, jobs(), executor, progress=progress, unit="segments", count=len(order)
+        )
+        by_name = {x.name: x for x in done}
         result = ReviewResult(
             plan=plan,
             path=self.path,
             text=self.text,
-            segments=segments,
+            segments={name: by_name[name] for name in plan.segments},
             previous=previous,
             gone={
-                name: change.of_dropped_segment(x)
+                name: change.of_whole_segment("gone", x.origins, x.figures.ultimate)
                 for name, x in earlier.items()
-                if name not in segments
+                if name not in by_name
             },
             inputs=(*self.inputs, *([previous.path] if previous and previous.path else ())),
             versions=dict(software_versions()),
@@ -333,17 +347,6 @@ class Review:
             record=self._record,
         )
         return _added_up(result)
-
-    def _all_data(self, files: Files, reuse: ReviewResult | None) -> dict[str, Data | ReviewError]:
-        """Read each segment. A manual reserve with no data is valued when the others are."""
-        found: dict[str, Data | ReviewError] = {}
-        for plan in sorted(self.plan.segments.values(), key=lambda x: x.data is None):
-            try:
-                with errors_at((*plan.key, "manual" if plan.data is None else "data")):
-                    found[plan.name] = self._data(plan, files, reuse, found.values())
-            except ReviewError as error:
-                found[plan.name] = error
-        return found
 
     def _reconciled(
         self, files: Files, found: dict[str, Data | ReviewError], reuse: ReviewResult | None
@@ -370,78 +373,48 @@ class Review:
         self,
         plan: SegmentPlan,
         data: Data | ReviewError,
-        files: Files,
         draws: int | None,
         previous: Record | None,
-        reuse: ReviewResult | None,
     ) -> SegmentJob:
-        done = None if reuse is None else reuse.segments.get(plan.name)
-        earlier = None if previous is None else previous.segments.get(plan.name)
-        recorded = None if self._record is None else self._record.segments[plan.name]
-        job = SegmentJob(
+        return SegmentJob(
             plan,
             data,
-            draws,
-            self.plan.seed,
-            previous is not None,
-            earlier,
-            recorded=recorded,
+            simulation=(draws, self.plan.seed) if draws and plan.uncertainty else None,
+            reweighted=self.plan.has_reinsurance or self.plan.ifrs17 is not None,
             runs_off=self.plan.solvency2 is not None and not plan.ceded,
+            compared=previous is not None,
+            earlier=previous and previous.segments.get(plan.name),
+            recorded=self._record and self._record.segments[plan.name],
         )
-        if reuse and done and data is done.data:
-            job = self._reusing(job, done, reuse, same_previous=previous is reuse.previous)
-        if (
-            earlier
-            and job.baseline is None
-            and isinstance(data, Data)
-            and plan.data
-            and not recorded
-        ):
-            job = replace(job, past=change.past_of(plan.data, files, earlier, data.segment))
-        return job
-
-    def _reusing(
-        self, job: SegmentJob, done: SegmentResult, reuse: ReviewResult, *, same_previous: bool
-    ) -> SegmentJob:
-        """Give a job the parts of an earlier result, on the same data, that are still valid."""
-        if same_previous and job.plan.earned == done.plan.earned:
-            job = replace(job, baseline=done.baseline)
-        # Unlike ==, this tells 1 from true, and notices a new order of the methods.
-        if repr(job.plan) != repr(done.plan):
-            return replace(job, methods=done.booking.fits if done.booking else ())
-        same_draws = (self.plan.draws, self.plan.seed) == (reuse.plan.draws, reuse.plan.seed)
-        return replace(job, booking=done.booking, sample=done.sample if same_draws else None)
 
     def _data(
-        self, plan: SegmentPlan, files: Files, reuse: ReviewResult | None, others: Iterable[Any]
-    ) -> Data:
-        if self._record is not None:
-            saved = self._record.segments[plan.name]
-            return Data(saved.data, caveats=saved.data_warnings)
-        if plan.data is None:
-            grids = [x.segment.grid for x in others if isinstance(x, Data)]
-            if not (plan.manual and grids):
-                raise DataError(
-                    "It takes its valuation from a segment with data, and none was read."
-                )
-            return Data(empty_segment(plan.manual.spec["origin"], grids))
-        done = None if reuse is None else reuse.segments.get(plan.name)
-        if (
-            done
-            and done.data
-            and done.plan.data == plan.data
-            and files.is_current(plan.data, done.data)
-        ):
-            return done.data
-        return files.read(plan.data)
+        self, plan: SegmentPlan, files: Files, done: SegmentResult | None, others: Iterable[Any]
+    ) -> Data | ReviewError:
+        """Return a segment's data, or why there are none. ``done`` is its result before an edit."""
+        try:
+            with errors_at((*plan.key, "manual" if plan.data is None else "data")):
+                if self._record is not None:
+                    saved = self._record.segments[plan.name]
+                    return Data(saved.data, saved.data_warnings)
+                if plan.data is not None:
+                    same = done and done.plan.data == plan.data
+                    return files.read(plan.data, done.data if done and same else None)
+                grids = [x.segment.grid for x in others if isinstance(x, Data)]
+                if not (plan.manual and grids):
+                    raise DataError(
+                        "It takes its valuation from a segment with data, and none was read."
+                    )
+                return Data(empty_segment(plan.manual.spec["origin"], grids))
+        except ReviewError as error:
+            return error
 
     def __repr__(self) -> str:
         return f"<Review {self.plan.title!r} of {listing(self.plan.segments)}: call .run()>"
 
 
-def _record_of(previous: str | os.PathLike[str] | ReviewResult | Record | None) -> Record | None:
+def record_of(previous: Previous) -> Record | None:
     if isinstance(previous, ReviewResult):
-        return Record.of(record_json(previous))
+        return Record(record_json(previous))
     return previous if isinstance(previous, Record | None) else Record.load(previous)
 
 
@@ -467,34 +440,64 @@ class SegmentJob:
     Attributes
     ----------
     data : Data, or the ReviewError that came in its place
-    compared : bool
-        Whether there is a previous review. ``earlier`` is this segment in it, if it was there.
-    methods : tuple of MethodResult
-        Those of an earlier plan, which are reused where their keys are unchanged.
-    past : Segment or None
-        Its file read up to the earlier valuation, where only that shows a restatement.
-    recorded : RecordedSegment or None
-        The saved segment, when it is a record that is being run.
+    simulation : tuple or None
+        The number of draws and the review's seed, if it is to be simulated.
+    reweighted : bool
+        Whether the close will take the net part of those draws, or their present value.
     runs_off : bool
         Whether the risk margin will need the years in which its error emerges.
+    compared : bool
+        Whether there is a previous review. ``earlier`` is this segment in it, if it was there.
+    recorded : RecordedSegment or None
+        The saved segment, when it is a record that is being run.
+    past : Segment or None
+        Its file read up to the earlier valuation, where only that shows a restatement.
+    methods : tuple of MethodResult
+        Those from before an edit, which are reused where their keys are unchanged.
+    baseline : Baseline or None
+        That from before an edit.
+    done : SegmentResult or None
+        The whole result from before an edit that did not concern it.
     """
 
     plan: SegmentPlan
     data: Data | ReviewError
-    draws: int | None
-    seed: int
+    simulation: tuple[int, int] | None
+    reweighted: bool
+    runs_off: bool
     compared: bool
     earlier: RecordedSegment | None
-    booking: Booking | None = None
+    recorded: RecordedSegment | None
+    past: Segment | None = None
     methods: tuple[MethodResult, ...] = ()
     baseline: change.Baseline | None = None
-    sample: ReserveSample | None = None
-    recorded: RecordedSegment | None = None
-    past: Segment | None = None
-    runs_off: bool = False
+    done: SegmentResult | None = None
+
+    def reusing(self, done: SegmentResult, before: Plan, *, same_previous: bool) -> SegmentJob:
+        """Return the job with what is still valid of a result on the same data."""
+        drawn = done.sample and (before.draws, before.seed)
+        # Unlike ==, repr tells 1 from true, and notices a new order of the methods.
+        unchanged = drawn == self.simulation and repr(self.plan) == repr(done.plan)
+        if done.booking and unchanged and same_previous:
+            return replace(self, done=done, baseline=done.baseline)
+        baseline = done.baseline if same_previous and self.plan.earned == done.plan.earned else None
+        return replace(self, methods=done.booking.fits if done.booking else (), baseline=baseline)
+
+    def with_past(self, files: Files) -> SegmentJob:
+        """Return the job with its ``past``, if a baseline is still to be worked out from its file."""
+        plan, data = self.plan.data, self.data
+        if self.baseline or self.recorded or not (self.earlier and plan and isinstance(data, Data)):
+            return self
+        return replace(self, past=change.past_of(plan, files, self.earlier, data.segment))
 
     def run(self, for_report: bool) -> SegmentResult:
         """Book the segment. A failure is returned as the result's ``error``."""
+        result = self.done or self._booked()
+        if for_report:
+            prepare_packs(result)
+        return result
+
+    def _booked(self) -> SegmentResult:
         plan, data = self.plan, self.data
         if isinstance(data, ReviewError):
             return SegmentResult(plan, error=data)
@@ -502,25 +505,26 @@ class SegmentJob:
             relay(data.caveats)
             try:
                 with errors_at(plan.key):
-                    booking = self.booking or book(plan, data.segment, self.methods)
+                    booking = book(plan, data.segment, self.methods)
                     relay(booking.caveats)
                     if self.recorded is not None:
                         _check_record(self.recorded, booking)
-                    if self.runs_off:
-                        # It is kept with the booking, and is worth a worker's time.
-                        _ = booking.emerging
-                    sample = self.sample
-                    if sample is None and self.draws and booking.uncertainty:
-                        sample = booking.simulate(self.draws, self.seed)
+                    if self.runs_off and booking.uncertainty:
+                        # It is kept with the method, and is worth a worker's time.
+                        _ = booking.uncertainty.emerging
+                    sample = self.simulation and self._sample(booking, *self.simulation)
             except ReviewError as error:
                 return SegmentResult(plan, data, error=error, caveats=tuple(caught))
             baseline, moved = self._change(booking)
         caveats = (*ranked(warnings_in(caught), booking.total.reserve), *notes_in(caught))
-        result = SegmentResult(plan, data, booking, None, sample, baseline, moved, caveats)
-        if for_report:
-            # They are kept with the result. If they fail, that is for the report to say.
-            attempt(getattr, result, "findings")
-        return result
+        return SegmentResult(plan, data, booking, None, sample, baseline, moved, caveats)
+
+    def _sample(self, booking: Booking, draws: int, seed: int) -> ReserveSample:
+        """Draw once, and keep only the sums that the close needs, since they fill the memory."""
+        with discounting_too(booking.discounted.basis.discount if self.reweighted else None):
+            sample: Any = booking.simulate(draws, seed)
+        kept = sample.uncertainty if self.reweighted else sample.uncertainty.keeping_totals_only()
+        return sample.replace(uncertainty=kept)
 
     def _change(self, now: Booking) -> tuple[change.Baseline | None, change.SegmentChange | None]:
         """Analyse the change in ultimates since the previous review, if there is one."""
@@ -528,7 +532,9 @@ class SegmentJob:
             return None, None
         if self.earlier is None:
             note("The previous review had no segment of this name, so all of it is new exposure.")
-            return None, change.of_new_segment(now)
+            return None, change.of_whole_segment(
+                "added", now.data.grid.origins, now.figures.ultimate
+            )
         try:
             with errors_at(()):
                 baseline = self.baseline or change.baseline(self.earlier, now, self.past)
@@ -576,13 +582,6 @@ def _added_up(result: ReviewResult) -> ReviewResult:
             warn(f"In format 2 this review would have no total. {fault}", topic="unreconciled")
         for entry in result.reconciled.unused:
             warn(f"{dotted(entry.key)} names no unread claims. Correct or delete it.", stake=0)
-        for line in result.reconciled.lines:
-            if line.status == "difference" and not faults:
-                warn(
-                    f"The paid amounts of {line.file} differ by {line.paid:,.0f} from what is read "
-                    "or left out. Check that its segments have one as_of."
-                )
-        warn_of_net_and_gross(data)
         try:
             close = Close(plan, bookings, samples)
         except ReviewError as error:

@@ -11,6 +11,7 @@ import inspect
 import json
 import re
 from collections.abc import Callable, Collection, Mapping
+from functools import cached_property
 from graphlib import CycleError, TopologicalSorter
 from typing import Annotated, Any, Literal, Self, TypeVar
 
@@ -669,7 +670,7 @@ class Plan(FileTable):
             *self.curves.values(),
         ]
 
-    @property
+    @cached_property
     def has_reinsurance(self) -> bool:
         return len(self.gross) < len(self.segments) or any(x.treaty for x in self.groups.values())
 

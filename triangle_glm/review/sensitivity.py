@@ -121,28 +121,38 @@ def _longer_tails(booking: Booking) -> _Cases:
     """
     if booking.plan.manual:
         return
-    # An expected loss is its prior, whatever the pattern, so nothing is added to it.
-    refitted = {k for k, x in booking.plan.methods.items() if x.model.__name__ == "ExpectedLoss"}
-    keys, work = {}, booking.booked.workings
+    keys, refitted, work = {}, set[str](), booking.booked.workings
     for name in fitting_order(booking.plan.methods):
-        plan, factors = booking.methods[name].plan, booking.methods[name].factors
+        plan = booking.methods[name].plan
         typed = isinstance(plan.spec.get("tail"), int | float)
-        none = not plan.tail_keys and (
-            factors is None or np.isclose(factors[-1], 1, rtol=1e-12, atol=0)
-        )
         lenders = {x for key, x in plan.nested.items() if plan.kinds[key] != "by_origin"}
         if lenders & refitted and not typed:
             refitted.add(name)
-        elif "tail" in options_of(plan.model) and (typed or none):
+        elif "tail" in options_of(plan.model) and (typed or _has_no_tail(booking.methods[name])):
             keys[name] = {"tail": 1.01 * (plan.spec["tail"] if typed else 1)}
             refitted.add(name)
     other = _rebooked(booking, keys) if keys else booking
-    added = 0.01 * (work.weights * work.ultimates) @ [x not in refitted for x in work.methods]
+    raised = [x not in refitted and _follows_pattern(booking.methods[x]) for x in work.methods]
+    added = 0.01 * (work.weights * work.ultimates) @ raised
     cells = FutureCells.of(booking.data.grid, work.paid).with_tail(1)
     rates = booking.discounted.basis.discount or Rates(0.0)
     present = added * rates.discount_factors(cells)[-len(added) :]
     amounts = other and [other.figures.reserve + added, other.figures.discounted + present]
     yield "Tail factors 1% higher", amounts
+
+
+def _has_no_tail(method: MethodResult) -> bool:
+    factors = method.factors
+    return not method.plan.tail_keys and (factors is None or abs(factors[-1] - 1) <= 1e-12)
+
+
+def _follows_pattern(method: MethodResult) -> bool:
+    """Tell whether a method's ultimates depend on its pattern. Those of an expected loss do not."""
+    if "pattern" not in options_of(method.plan.model):
+        return True
+    width = method.data.grid.shape[1]
+    other = method.refitted({"pattern": [1 / width] * width})
+    return other is None or not np.allclose(other.ultimate, method.ultimate, rtol=1e-9, atol=0)
 
 
 def _higher_priors(booking: Booking) -> _Cases:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import codecs
-import hashlib
 import os
 import threading
 from collections import deque
@@ -11,7 +10,7 @@ from collections.abc import Mapping
 from contextlib import suppress
 from itertools import count
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from triangle_glm._files import write_atomically
 from triangle_glm.errors import DataError, TriangleError, silenced
@@ -20,7 +19,7 @@ from triangle_glm.review import Review, syntax
 from triangle_glm.review.data import Files, Folders, read_text, stamp_of
 from triangle_glm.review.edit import edited
 from triangle_glm.review.reconcile import migration
-from triangle_glm.review.record import Record
+from triangle_glm.review.record import Record, checksum_of
 from triangle_glm.review.results import ReviewResult
 from triangle_glm.review.schema import FORMAT_VERSION
 from triangle_glm.workbench.operations import edit_of, text_after
@@ -28,12 +27,14 @@ from triangle_glm.workbench.operations import edit_of, text_after
 MAX_UNDO = 200
 
 
-class HistoryStep(NamedTuple):
-    """A state to go back or forward to, and the name of the change that lies between."""
+# The name of a change, and the results to which undoing or redoing it leads.
+Step = tuple[str, ReviewResult]
 
-    label: str
-    revision: str
-    result: ReviewResult
+
+def revision_of(result: ReviewResult) -> str:
+    """Return a hash of a review's text and data, by which a tab tells whether it is up to date."""
+    checksums = [x.data and x.data.checksums for x in result.segments.values()]
+    return checksum_of(result.text + repr(checksums))
 
 
 class NeedsConfirming(DataError):
@@ -84,17 +85,14 @@ class Session:
         self.last: str | None = None
         self.before: ReviewResult | None = None
         self.conflict: str | None = None
-        self.undoable: deque[HistoryStep] = deque(maxlen=MAX_UNDO)
-        self.redoable: deque[HistoryStep] = deque()
+        self.undoable: deque[Step] = deque(maxlen=MAX_UNDO)
+        self.redoable: deque[Step] = deque()
         self._accepted: set[str] = set()
+        self._simulated: ReviewResult | None = None
 
     @property
     def revision(self) -> str:
-        """A hash of the text and the data, by which a tab tells whether it is up to date."""
-        read = (x.data.files if x.data else [None] for x in self.result.segments.values())
-        files = (file for own in read for file in own)
-        state = self.result.text + "".join(x.checksum if x else "-" for x in files)
-        return hashlib.sha256(state.encode()).hexdigest()
+        return revision_of(self.result)
 
     @property
     def unsaved(self) -> bool:
@@ -125,8 +123,9 @@ class Session:
         edit = edit_of(self.result, given)
         if (text := text_after(edit, self.result)) != self.result.text:
             if not sure and seen not in (None, self.revision):
-                earlier = [x.result for x in (*self.undoable, *self.redoable) if x.revision == seen]
-                if not earlier or edit_of(earlier[0], given).was != edit.was:
+                states = (x for _, x in (*reversed(self.undoable), *self.redoable))
+                earlier = next((x for x in states if revision_of(x) == seen), None)
+                if not earlier or edit_of(earlier, given).was != edit.was:
                     raise NeedsConfirming(
                         "It has changed on disk or in another tab since you began."
                     )
@@ -189,7 +188,7 @@ class Session:
         """Load the file, and keep a copy of each version from the page that it would displace."""
         result = self._run(read_text(self.path, syntax.MAX_BYTES))
         # An editor may have saved a buffer from before the page's save.
-        displaced = [self._saved, self.redoable[0].result.text if self.redoable else None]
+        displaced = [self._saved, self.redoable[0][1].text if self.redoable else None]
         copies = [self.keep_unsaved(), *(self._write_copy(x, "replaced") for x in displaced if x)]
         kept = "".join(f". The page's version is kept as {x.name}" for x in copies if x)
         self._advance(f"Loaded the file as it changed on disk{kept}", result)
@@ -220,9 +219,12 @@ class Session:
     def simulated(self, now: ReviewResult) -> ReviewResult:
         """Return a result with the file's draws, as ``review run`` gives it. This needs no lock."""
         source = now.path.with_name(now.path.name + " with unsaved changes" * self.unsaved)
-        return Review(now.text, source).run(
-            previous=now.previous, allow_data=self.allow_data, reuse=now, progress=False
+        # Only the segments that have changed since the last time are drawn again.
+        reuse = self._simulated if self._simulated and now.plan.draws else now
+        self._simulated = Review(now.text, source).run(
+            previous=now.previous, allow_data=self.allow_data, reuse=reuse, progress=False
         )
+        return self._simulated
 
     def pack(self, page: bool) -> bytes:
         """Return the pack of the review as it stands. This needs no lock."""
@@ -255,19 +257,19 @@ class Session:
             )
 
     def _advance(self, label: str, result: ReviewResult, moves_figures: bool = True) -> None:
-        self.undoable.append(HistoryStep(label, self.revision, self.result))
+        self.undoable.append((label, self.result))
         self.redoable.clear()
         if moves_figures:
             self.last, self.before = label, self.result
         self.result = result
 
-    def _step_through(
-        self, source: deque[HistoryStep], target: deque[HistoryStep], verb: str
-    ) -> None:
+    def _step_through(self, source: deque[Step], target: deque[Step], verb: str) -> None:
         if source:
-            result = self._run(source[-1].result.text, source[-1].result)
-            target.append(HistoryStep(source.pop().label, self.revision, self.result))
-            self.last, self.before = f"{verb}: {target[-1].label}", self.result
+            label, then = source[-1]
+            result = self._run(then.text, then)
+            source.pop()
+            target.append((label, self.result))
+            self.last, self.before = f"{verb}: {label}", self.result
             self.result = result
             self._update_copy()
 

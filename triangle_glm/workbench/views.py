@@ -7,7 +7,6 @@ most of which is made by the same functions as the packs and a fit's report.
 from __future__ import annotations
 
 import base64
-from dataclasses import replace
 from functools import lru_cache, partial
 from typing import Any
 
@@ -42,7 +41,9 @@ from triangle_glm.reporting import review as pack
 from triangle_glm.reporting.fit import fit_document
 from triangle_glm.reporting.reserve import amounts_table, method_tables
 from triangle_glm.reporting.triangle import heat_table, shades
-from triangle_glm.review.booking import Booking, MethodResult, book
+from triangle_glm.reserves.earned import earned_shares
+from triangle_glm.review.booking import Booking, MethodResult, book, total_of
+from triangle_glm.review.close import Account
 from triangle_glm.review.record import RecordedSegment
 from triangle_glm.review.results import ReviewResult, ranked_warnings
 from triangle_glm.review.schema import MAX_SEGMENTS
@@ -97,8 +98,8 @@ def page(session: Session, segment: str | None, view: str, method: str | None) -
     shown = session.status() | {
         "title": result.plan.title,
         "file": session.path.name,
-        "undo": session.undoable[-1].label if session.undoable else None,
-        "redo": session.redoable[-1].label if session.redoable else None,
+        "undo": session.undoable[-1][0] if session.undoable else None,
+        "redo": session.redoable[-1][0] if session.redoable else None,
         "last": session.last,
         "previous": result.previous and listing(sorted(result.previous.valuations)),
         "segments": [
@@ -169,27 +170,31 @@ def _booked_again(earlier: RecordedSegment | None) -> Booking | None:
     return again if isinstance(again, Booking) else None
 
 
-def _totals(segment: Any) -> list[float]:
-    """Return a segment's ultimate, reserve, case reserves and exposure; NaN where unknown."""
-    recorded = isinstance(segment, RecordedSegment)
-    booking = _booked_again(segment) if recorded else segment.booking
-    work: Any = booking and booking.booked.workings
-    figures = segment.figures if recorded else booking and booking.figures
-    amounts = [figures and figures.ultimate, figures and figures.reserve]
-    return [
-        np.sum(np.array(x, float)) for x in (*amounts, work and work.case, work and work.exposure)
-    ]
-
-
 def _amounts(review: Any, name: str | None) -> dict[str, float]:
     """Return the headline figures of a result or a record: a segment's, or else the gross total."""
-    segments = (
-        review.segments.items() if review and (name or not getattr(review, "errors", ())) else ()
-    )
-    rows = [_totals(x) for k, x in segments if k == name or not (name or x.plan.ceded)]
-    ultimate, unpaid, case, exposure = np.sum(rows or np.full((1, 4), np.nan), axis=0)
-    ratio = ultimate / (exposure or np.nan)
-    return {"ultimate": ultimate, "ibnr": unpaid - case, "reserve": unpaid, "loss_ratio": ratio}
+    segments = review.segments if review else {}
+    if name is None:
+        total, added = review and review.total, [x for x in segments.values() if not x.plan.ceded]
+    else:
+        added = [segments[name]] if name in segments else []
+        total = added and _total(added[0])
+    amounts = {key: np.float64(getattr(total, key, None)) for key in _HEADLINES}
+    exposure = sum(map(_exposure, added)) if total else np.nan
+    return amounts | {"loss_ratio": amounts["ultimate"] / (exposure or np.nan)}
+
+
+def _total(segment: Any) -> Any:
+    """Return the figures of a segment of a record or of a result; None if it failed."""
+    source = segment if isinstance(segment, RecordedSegment) else segment.booking
+    return source and total_of(source.figures)
+
+
+def _exposure(segment: Any) -> float:
+    """Return the exposure that a segment's figures cover; NaN unless it has one by origin."""
+    data = segment.data if isinstance(segment, RecordedSegment) else segment.data.segment
+    if (exposure := data.paid.arrays.exposure) is None or exposure.shape[1] > 1:
+        return np.nan
+    return float(exposure[:, 0] @ earned_shares(segment.plan.earned, data.grid))
 
 
 def _headline(now: Any, was: Any, then: Any) -> list[View]:
@@ -366,7 +371,7 @@ def _average_rows(method: MethodResult, factors: FloatArray, typed: Any) -> list
 def _tail(method: MethodResult, factors: FloatArray) -> View:
     """Return the tail in use, the factor that each curve would give, and the points of the plot."""
     grid, spec, keys = method.data.grid, method.plan.spec, method.plan.tail_keys
-    bare = method.without(*keys) if "tail_attach" in spec else None
+    bare = method.refitted(dict.fromkeys(keys)) if "tail_attach" in spec else None
     if bare is not None and bare.factors is not None:
         factors = bare.factors[:-1]
     count = len(factors) + max(len(factors) // 2, 3)
@@ -477,7 +482,7 @@ def _overview(result: ReviewResult) -> View:
             movement,
             result.previous and pack.change_table(result, "Gross ultimates", "n/a"),
         ],
-        distribution=pack.distribution_parts(result) if result.quantiles else [],
+        distribution=pack.total_distribution(result),
         close=[*liability, *others],
     )
 
@@ -495,9 +500,9 @@ def _distribution(result: ReviewResult, booking: Booking) -> View:
         sample = (
             booking.simulate(plan.draws, plan.seed) if plan.draws and booking.uncertainty else None
         )
-    segment = replace(result.segments[booking.plan.name], sample=sample)
+    account = Account(booking.total, booked, sample=sample)
     return _sections(
-        distribution=pack.distribution_parts(segment),
+        distribution=pack.distribution_parts(account),
         origins=[
             amounts_table(
                 sample or booked, "origin", omit={*HEADINGS, "paid"} - {"reserve", "se", "cv"}
@@ -505,7 +510,7 @@ def _distribution(result: ReviewResult, booking: Booking) -> View:
         ],
     ) | {
         "caveats": [_caveat(x) for x in warnings_in(caught)],
-        "spread": blank_or(segment.quantiles.get(0.75, np.nan), amount_format([booked.total])),
+        "spread": blank_or(account.quantiles.get(0.75, np.nan), amount_format([booked.total])),
     }
 
 
