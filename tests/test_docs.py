@@ -6,8 +6,6 @@ import textwrap
 import tomllib
 from pathlib import Path
 
-import pytest
-
 import triangle_glm as tg
 from triangle_glm.cli import main
 

@@ -15,7 +15,7 @@ from contextvars import ContextVar
 from dataclasses import dataclass
 from itertools import islice
 from types import FrameType
-from typing import Any, Literal
+from typing import Any, Literal, TypeVar
 
 Interface = Literal["python", "command", "review"]
 Kind = Literal["warning", "note", "error"]
@@ -23,6 +23,7 @@ Kind = Literal["warning", "note", "error"]
 Row = tuple[int, ...]
 # A handler passes a caveat outwards, changed or not, or stops it by returning None.
 Handler = Callable[["Caveat"], "Caveat | None"]
+_Value = TypeVar("_Value")
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
 _handlers: ContextVar[tuple[Handler, ...]] = ContextVar("handlers", default=())
@@ -267,12 +268,17 @@ def rows_alike(masks: Any, axes: int = 1) -> list[tuple[Row, Any]]:
 
 
 @contextmanager
-def _handled_by(handler: Handler) -> Iterator[None]:
-    token = _handlers.set((*_handlers.get(), handler))
+def holding(variable: ContextVar[_Value], value: _Value) -> Iterator[_Value]:
+    """Give a context variable a value for the length of a block."""
+    token = variable.set(value)
     try:
-        yield
+        yield value
     finally:
-        _handlers.reset(token)
+        variable.reset(token)
+
+
+def _handled_by(handler: Handler) -> AbstractContextManager[Any]:
+    return holding(_handlers, (*_handlers.get(), handler))
 
 
 @contextmanager
@@ -317,15 +323,9 @@ def ask(text: str, *answers: dict[str, Any], is_choice: bool = False) -> dict[st
     return answers[0]
 
 
-@contextmanager
-def open_questions() -> Iterator[list[Question]]:
+def open_questions() -> AbstractContextManager[list[Question]]:
     """Collect what is asked. Whatever is worked out after a question is only provisional."""
-    asked: list[Question] = []
-    token = _questions.set(asked)
-    try:
-        yield asked
-    finally:
-        _questions.reset(token)
+    return holding(_questions, [])  # type: ignore[arg-type]
 
 
 @contextmanager
@@ -349,14 +349,9 @@ def as_keywords(keywords: dict[str, Any], between: str = ", ") -> str:
     return between.join(f"{name}={value!r}" for name, value in keywords.items())
 
 
-@contextmanager
-def advice_for(interface: Interface, rewrite: Callable[[str], str]) -> Iterator[None]:
+def advice_for(interface: Interface, rewrite: Callable[[str], str]) -> AbstractContextManager[Any]:
     """Set the interface in use, and what rewrites the ``keyword=value`` advice of a caveat for it."""
-    token = _interface.set((interface, rewrite))
-    try:
-        yield
-    finally:
-        _interface.reset(token)
+    return holding(_interface, (interface, rewrite))
 
 
 def remedy(python: str, *, command: str | None = None, review: str | None = None) -> str:

@@ -334,6 +334,21 @@ class Portfolio(Mapping[Hashable, Any]):
             A row for each triangle: ``reserve``, ``se``, and the text of its ``warnings``, of
             the ``error`` that stopped it and of its ``notes``, each None if there is none.
 
+        Notes
+        -----
+        A row's warnings are listed with the most money at stake first. Triangles that are valued at
+        different dates draw a warning.
+
+        `Mack` and `GLM` with their default options, given as a class, a name, a ``partial`` or a
+        spec, are fitted to all the triangles with the same labels at once. Any other model, or any
+        keyword here, means one fit for each triangle. So does a triangle that is not of paid
+        amounts, is of underwriting years, or has an unfinished origin or an unknown amount to date;
+        and for the GLM, one with unknown or excluded cells, or an exposure that is zero or by cell.
+
+        An executor changes no result, and pays only for slow models. Other processes need a model
+        that pickles, and so no lambda. In a script, start them under ``if __name__ ==
+        "__main__":``.
+
         Examples
         --------
         >>> import triangle_glm as tg
@@ -354,6 +369,13 @@ class Portfolio(Mapping[Hashable, Any]):
 
         The columns are ``correlation``, its ``se``, the ``low`` and ``high`` ends of its interval
         at ``level``, and ``df``. The triangles must share a grid.
+
+        Notes
+        -----
+        A pair's residuals are correlated over the links that both have, and the interval is
+        Fisher's. Of a segment the paid triangle is used. The estimate leans slightly towards zero.
+        The correlations of the reserves under ``correlation="residuals"`` are weaker than these
+        where the triangles' risks lie at different origins and ages.
 
         Examples
         --------
@@ -440,6 +462,12 @@ class Portfolio(Mapping[Hashable, Any]):
             The same seed gives the same draws, whatever the executor.
         model, correlation, executor, dev_periods, earned, basis, inflate, discount
             As in `total`.
+
+        Notes
+        -----
+        To save memory only each triangle's totals are kept. Discounting the result, or asking for a
+        table by origin or calendar period, repeats the draws without the executor. So for a large
+        portfolio give ``discount`` here.
 
         Examples
         --------

@@ -245,7 +245,7 @@ def backtest(
     distribution : str, optional
         ``"bootstrap"``, one of those of `Reserve.quantile`, or ``"lognormal_ultimate"``, a
         lognormal for the cumulative amount. By default the normal, as in the papers, and the
-        bootstrap for `KalmanLinkRatio`.
+        bootstrap for `KalmanLinkRatio` and `KalmanPaidIncurred`.
     draws : int
     seed : int or Generator, optional
         Of the bootstrap.
@@ -254,6 +254,13 @@ def backtest(
     Returns
     -------
     Backtest
+
+    Notes
+    -----
+    A held-out cell whose outcome is unknown is left out of both sides, with a warning. A fixed
+    `Pattern` that was learnt from later data draws a warning, and factors and priors that are plain
+    numbers are taken as known at the cut. At mid-year the prediction covers whole origins, as the
+    outcome does. A last diagonal that covers only part of a period is not used.
 
     Examples
     --------
@@ -291,6 +298,8 @@ def backtest(
 
 class Backtest:
     """The scores of a back-test, over the triangles that did not fail.
+
+    So compare two models only on the triangles that both answer.
 
     Attributes
     ----------
@@ -353,7 +362,10 @@ class Backtest:
 
     @property
     def ks_critical(self) -> float:
-        """The distance that a true model would pass one time in 20, on independent triangles."""
+        """The distance that a true model would pass one time in 20, on independent triangles.
+
+        It is too strict for triangles that share calendar years.
+        """
         from scipy.stats import kstwo
 
         return float(kstwo.ppf(0.95, len(self.table) - self.failures))

@@ -58,7 +58,8 @@ def on_level(
     Parameters
     ----------
     rate_changes : mapping or Series
-        From the date on which a change took effect to its size, such as 0.05 for a rise of 5%.
+        From the date on which a change took effect to its size, such as 0.05 for a rise of 5%. One
+        above 0.7 is refused, since it is likely to be a factor. Policies are taken as written evenly.
     origins : Triangle, Segment or sequence of labels
         Years, quarters or months. A triangle, and its ``origins``, know when their year ends.
     term_months : float, optional

@@ -117,6 +117,12 @@ class Model(Generic[_Results]):
     def fit(self) -> _Results:
         """Estimate the model and return its results.
 
+        Notes
+        -----
+        A warning is raised if the three oldest origins look to have been declared the wrong way:
+        increments that level off near their peak, or cumulative amounts that fall below 40% of it.
+        The declaration still stands.
+
         Examples
         --------
         >>> import triangle_glm as tg

@@ -68,6 +68,19 @@ class Results:
     caveats : tuple of str
         The warnings and notes of the fit, each with a ``kind``: ``"warning"`` or ``"note"``.
 
+    Notes
+    -----
+    A model of your own supplies ``title``, ``params``, ``bse``, ``expected()``, ``standardized()``
+    and ``project(cells)``. It may supply ``sampler``, ``one_year_view``, ``check_reasonableness``,
+    ``describe``, ``linearize``, ``gradient``, ``panels``, ``own_checks``, ``on_basis`` and
+    ``future_cells``, whose docstrings say what each returns, and may set these class attributes:
+
+    - ``bootstrap_methods``, the sampler's methods with the default first;
+    - ``predictive``, whether a back-test uses ``"moments"`` or the ``"bootstrap"``;
+    - ``builds_on_latest``, if the future is the latest amount times factors;
+    - ``refits_quickly``, if a fit takes about a millisecond;
+    - ``covers_unexpired``, false if ``project`` leaves out accidents after the valuation.
+
     Examples
     --------
     >>> import triangle_glm as tg
@@ -314,6 +327,17 @@ class Results:
             The standard error of that rate, which is one for all future years. It widens the error
             and leaves the mean as it is. Given alone, it adds to the fitted trend's error.
 
+        Notes
+        -----
+        ``dev_periods`` ends a tail curve. Any other tail keeps its size: a factor is spread over
+        those periods, evenly or by ``tail_decay``, and a pattern's later payments come in the last
+        of them. The triangle's own number of ages leaves the tail out, with a warning.
+
+        If the earned share of an origin's ultimate is less than has been paid, its reserve would be
+        negative. That draws a warning, and is refused beyond a tenth of the amount paid. On
+        incurred amounts the error of the earned part counts the claims still to be reported, and
+        may understate the revisions of the newest origin's case reserves.
+
         Examples
         --------
         >>> import triangle_glm as tg
@@ -365,6 +389,12 @@ class Results:
             As in `reserve`.
         threads : int, optional
             By default up to four.
+
+        Notes
+        -----
+        A warning is raised if a thousandth of the draws hold over half of the variance. Memory
+        grows with the draws times the origins and periods, which may be up to 50 million. A run of
+        over two seconds shows a progress bar in a terminal or a notebook, and Ctrl-C stops it.
 
         Examples
         --------
@@ -429,7 +459,7 @@ class Results:
 
         The outcome is the next twelve months' payments plus the reserve then, so ``total`` is
         today's reserve, ``se`` the one-year error and ``risk_adjustment(0.995)`` the loss of one
-        year in 200. `Mack` has the formula of Merz and Wüthrich (2008). A model with no formula
+        year in 200. `Mack` has the formula of Merz and Wüthrich (2008a). A model with no formula
         reserves simulated years again by regression, with the same draws at every call.
 
         Parameters
@@ -438,6 +468,12 @@ class Results:
             Give this many simulated outcomes instead, as a `ReserveSample`.
         seed, method, dev_periods, threads, earned, basis, future_trend, future_trend_se
             As in `bootstrap`.
+
+        Notes
+        -----
+        The regression gives the share of the variance that emerges in a year, which is applied to
+        the error of `reserve`. It has 20,000 draws, or fewer above 500 future cells. Above 50,000
+        cells, counting every measure and any tail, it is refused.
 
         Examples
         --------
@@ -490,7 +526,8 @@ class Results:
         The first is that of `one_year`, and their squares add up to the reserve's ``msep``. For
         `Mack` they are those of Merz and Wüthrich (2014). Where they are simulated, and the origins
         and years are too many for the draws, the last years share what is left in proportion to the
-        variances of their amounts.
+        variances of their amounts. If the first year's error exceeds that to ultimate, the later years
+        get none.
 
         Parameters
         ----------
@@ -609,6 +646,39 @@ class Results:
         a sound model fails one check in twenty. A check that cannot be made has NaN, and its verdict
         says why.
 
+        Notes
+        -----
+        The statistics are:
+
+        - *calendar trend*: the largest score, in standard deviations, for a trend that starts after
+          some diagonal. Row and column effects absorb a steady trend, so for them it finds only a
+          change.
+        - *unequal variance*: the strongest correlation of the absolute residuals with age, origin
+          or log fitted value.
+        - *normality*: the squared correlation of the ordered residuals with their expected values.
+        - *serial correlation*: that of successive ages in one origin, less what fitting induces. A
+          curve that misses the pattern shows here.
+        - *lattice correlation*: likewise for the strongest of three neighbours in the origin
+          before: at the same age, in the same calendar period, or one age earlier.
+        - *outliers*: the standardised residual furthest from zero.
+        - *Mack calendar years*: his Z, which is low if high or low link ratios gather on diagonals.
+        - *Mack factor correlation*: his T, the weighted rank correlation of successive link ratios.
+          Both of his tests use the triangle's link ratios, less excluded ones, whatever the model.
+        - *prior*: the larger t in a regression of each origin's experience less its prior on a
+          level and a trend, with the p-value of the F test. It needs five origins.
+
+        The first six are set against 1,999 simulated sets of residuals, or 499 past 1,000 cells and
+        199 past 10,000. The seed is fixed, and with 1,999 a p-value near 0.05 has a simulation
+        error of 0.005. Each p-value allows for the choice of the strongest candidate. They are not
+        made with fewer than five residual degrees of freedom, or past about 245 origins by 245
+        ages.
+
+        The simulated errors are normal for models of logs and of link ratios, and for the normal
+        GLM. For other GLMs, the credibility models and the claim-level model they are shifted
+        gammas, so *normality* and *outliers* flag only what that skewness cannot explain. For the
+        last two kinds, whatever a whole origin or age shares is first taken out, so a wrong pattern
+        shows only in the plots.
+
         Examples
         --------
         >>> import triangle_glm as tg
@@ -647,6 +717,14 @@ class Results:
             By origin and age: the ``amount``, the ``effect`` on the reserve, that effect's ``share``
             of the reserve, and the ``sensitivity``, which is the effect for each unit added.
 
+        Notes
+        -----
+        Those three are refitted too if they have an estimated power, a tail curve, a shift, a
+        mixture or amounts that cancel. Refits cover every cell up to 122 of them, or 836 for the
+        link-ratio and credibility models and `Clark`. Past that the shortlist is found by changing
+        whole origins and ages. A model of claim records or of several triangles has no cells to
+        change.
+
         Examples
         --------
         >>> import triangle_glm as tg
@@ -678,6 +756,12 @@ class Results:
             ``actual``, ``expected``, their ``difference``, its prediction error ``se``, and ``z``,
             the difference over that error. ``unmodelled`` is what emerged in new origins and at
             ages beyond the reserve, of which the fit says nothing.
+
+        Notes
+        -----
+        A restated past brings a warning. So does an unknown outcome, which is left out of both
+        sides unless the cumulative amounts bridge it. At the last ages Mack's error rests on one or
+        two link ratios, so a large ``z`` there says little.
 
         Examples
         --------
@@ -788,6 +872,8 @@ class Results:
     ) -> Figure:
         """Plot each origin's projection in a fan of prediction intervals, and return the figure.
 
+        The intervals are of 50%, 80% and 95%. Past 16 ages they are interpolated.
+
         Parameters
         ----------
         origins : label or list of labels, optional
@@ -834,6 +920,19 @@ class Results:
             Rates, as in `Reserve.inflate` and `Reserve.discount`.
         **options
             For `reserve` and `bootstrap`, such as ``dev_periods`` and ``future_trend``.
+
+        Notes
+        -----
+        Both formats have the same tables, and open with the main figures, every warning and every
+        failed check. The page also has the plots. The workbook also has the future cells, the
+        residuals and the columns that the page leaves out.
+
+        The report ends with Python that repeats it, seed and versions included. A triangle of up to
+        2,000 past cells is written out there.
+
+        A part that the model cannot give, or that would cost too much, is replaced by the reason.
+        The table of influence is left out beyond 300 cells if a slow model must be refitted for
+        each, and a page leaves out the data beyond about 140 origins by 140 ages.
 
         Examples
         --------

@@ -59,6 +59,12 @@ class Pattern:
         When the data behind a fitted pattern end: a date, or for undated origins the months since
         the first began.
 
+    Notes
+    -----
+    Where a pattern is longer than the triangle, the rest is the tail, with its timing. Where it is
+    shorter, its tail factor runs off through the later ages. A pattern from a fit keeps its
+    ``valuation``, so that a back-test can warn if it has seen the future.
+
     Examples
     --------
     >>> import triangle_glm as tg
@@ -215,6 +221,21 @@ class Pattern:
         Known ages keep their shares, and between two of them the share moves one way only. Inside
         the first origin period it is a share of the whole period's ultimate, so it allows for the
         accidents still to come. A tail runs off at the pace of the last step.
+
+        Notes
+        -----
+        With origin periods of ``L`` months, the part ``e = min(t / L, 1)`` of the accidents has
+        happened at the age ``t``, and the share ``D`` is developed.
+
+        - Before the first known age each accident develops after a gamma delay. Its mean is set to
+          meet that age, and its shape, from 0.5 to 4, to come nearest the next.
+        - From a known age up to ``L`` to the next, a rising share follows the gamma delay that
+          meets both.
+        - Between other known ages, time is ``u = e * max(t / 2, t - L / 2)``, and ``log(-log(1 -
+          D))`` is linear in ``log(u)``, as on a Weibull curve. If either share is not strictly
+          between 0 and 1, ``D`` is linear in ``u``.
+        - After the last, ``1 - D`` falls geometrically at its pace over the last step, but by at
+          least 15% a year. If that step shows no fall, it halves each year.
 
         Examples
         --------

@@ -412,10 +412,14 @@ class Tail:
 def _extended_shares(tail: Any, shares: FloatArray, grid: Grid) -> FloatArray:
     """Return the shares of a fit or a pattern that was given as a tail, but ends at the last age."""
     if isinstance(tail, Pattern):
-        warn(
-            f"tail= is a pattern with no development after age {grid.ages[-1]}, so there is no "
-            "tail. The pattern of a fitted curve reaches further with dev_periods='auto'."
-        )
+        ended = f"tail= is a pattern with no development after age {grid.ages[-1]}"
+        # A typed pattern states that claims are complete. A fitted one may only have run out of data.
+        if tail.valuation is not None and abs(np.diff(tail.to_date, prepend=0.0)[-1]) > OPEN:
+            raise DataError(
+                f"{ended}, since its fit stopped while claims were still developing. Take the pattern "
+                "of a fit with a tail, or with dev_periods='auto'; or give a factor such as tail=1.05."
+            )
+        note(f"{ended}, so the tail factor is 1.")
         return shares
     try:
         return shares_on(tail.to_pattern(dev_periods="auto"), grid, "tail")

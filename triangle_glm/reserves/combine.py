@@ -81,6 +81,18 @@ def combine(
     Combination
         A `Reserve`, and a `ReserveSample` too if every line is one.
 
+    Notes
+    -----
+    Unlike things are refused: different valuation dates, present values and nominal amounts, unpaid
+    claims and an IBNR, one-year errors and those to ultimate, or past accidents and whole origins.
+
+    Each line is discounted on its own grain, so the present values add up exactly. Lines may also
+    be discounted first, each at its own rate. Where every line has a skewness so has the total, for
+    ``distribution="normal_power"``.
+
+    Samples need the same number of draws. They are paired by the ranks of correlated normal scores,
+    so for very skewed reserves the linear correlation falls somewhat short of the one given.
+
     Examples
     --------
     >>> import triangle_glm as tg

@@ -475,7 +475,10 @@ class Coverage:
 
 
 def _explain_full_square(grid: Grid) -> None:
-    """Explain why a full rectangle has no reserve. One of real years is likely to hold projections."""
+    """Explain why a full rectangle has no reserve.
+
+    One of real years may hold projections, but a closed book looks the same and rightly has none.
+    """
     if grid.shape[1] == 1:
         raise ModelError(
             "The triangle has one age, so it shows no development and gives no reserve. Give the "

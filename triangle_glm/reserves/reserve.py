@@ -437,6 +437,20 @@ class Reserve:
         float, Series or DataFrame
             With an axis for ``by`` and one for ``q``, where there are several.
 
+        Notes
+        -----
+        ``"t"`` suits regressions with few residual degrees of freedom, and ``"log_t"`` is the
+        lognormal with Student's tails. ``"normal_power"`` needs the third moment that `Mack`,
+        `ClaimsModel` and `PoissonGamma` give.
+
+        A reserve that is small beside its error can end below zero. So above a coefficient of
+        variation of 1, or 1.5 for the lognormal, the default keeps its shape and is shifted down,
+        with the same mean and error. For amounts that can fall that starts at a third. Those are
+        incurred amounts, case reserves, and unnamed amounts with over 5% of their increments
+        negative.
+
+        A sample refuses a level beyond which not even one draw is expected.
+
         Examples
         --------
         >>> import triangle_glm as tg
@@ -661,6 +675,12 @@ class Reserve:
             the last to a tail of up to a fifth of the payments. A CSV file or workbook has two
             columns, the term in years and the rate; per cents need a ``%`` in the cells or the heading.
 
+        Notes
+        -----
+        The rates are taken as certain. They are fractions, and one of 1 or more is refused. In a
+        file, unmarked rates from 0.2 up are refused, as is a column headed ``%`` whose numbers are
+        all below 0.2. A present value is not discounted again; `nominal` undoes the discounting.
+
         Examples
         --------
         >>> import triangle_glm as tg
@@ -703,6 +723,14 @@ class Reserve:
         keep : {"cv", "se"}
             Each origin's coefficient of variation, or its standard deviation. A CV of over 50%
             is not carried to an amount that is far from the origin's mean, or of the other sign.
+
+        Notes
+        -----
+        Correlations between origins stay the model's. Where the booked amount is outside 0.5 to 2
+        times the model's and the model's CV is over 50%, the standard error is kept. It is raised
+        to half of the booked amount if the CV is under 100%, and limited to the larger of that half
+        and the largest error of another origin. An amount booked where the model has no error
+        counts as certain, with a warning if it is over a tenth of the total.
 
         Examples
         --------

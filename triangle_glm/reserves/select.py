@@ -122,6 +122,20 @@ def select(
     -------
     Selection
 
+    Notes
+    -----
+    Weights are never rescaled. A weighted ultimate below zero is refused where the claims to date
+    are positive, unless it is under 1% of the reserve; otherwise it draws a warning. So does a
+    reserve of over 20 times the largest amount that any origin has reached.
+
+    Where expected recoveries cancel over a third of an origin's payments, a reserve beyond the
+    method's own follows the payments alone. After discounting, ``case``, ``ibnr`` and ``ultimate``
+    stay nominal, and the column ``discount`` leads from them to the reserve.
+
+    A model of incurred amounts gives the error of each ultimate, but knows nothing of when claims
+    are paid. Its error is spread like the payments, so that of a single calendar period is too
+    small.
+
     Examples
     --------
     >>> import triangle_glm as tg

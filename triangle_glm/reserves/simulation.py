@@ -14,7 +14,7 @@ from bisect import bisect_left
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import partial
@@ -27,7 +27,7 @@ import numpy as np
 from triangle_glm._linalg import psd_root
 from triangle_glm._options import checked_number
 from triangle_glm._typing import BoolArray, FloatArray
-from triangle_glm.errors import ModelError, collect_caveats, relay, warn
+from triangle_glm.errors import ModelError, collect_caveats, holding, relay, warn
 from triangle_glm.reserves.basis import FutureCells, Rates
 from triangle_glm.reserves.uncertainty import Independent, Linear, Rule, SimulatedUncertainty
 
@@ -222,14 +222,9 @@ def draw_cells(kernel: Kernel, chosen: BoolArray, draws: int) -> tuple[FloatArra
     return expected, outcome
 
 
-@contextmanager
-def discounting_too(rates: Rates | None) -> Iterator[None]:
+def discounting_too(rates: Rates | None) -> AbstractContextManager[Any]:
     """Make each bootstrap also keep its present values by origin, to spare drawing it again."""
-    token = _foreseen.set(rates)
-    try:
-        yield
-    finally:
-        _foreseen.reset(token)
+    return holding(_foreseen, rates)
 
 
 def _draw_sums(

@@ -69,8 +69,6 @@ def test_a_fit_that_is_given_as_a_tail_is_run_on_or_else_refused():
     assert_allclose(tg.Mack(TAYLOR_ASHE, tail=curve).fit().params["tail"], wanted, rtol=1e-3)
     with pytest.raises(tg.ModelError, match="Give that fit a tail"):
         tg.Mack(TAYLOR_ASHE, tail=PLAIN)
-    with pytest.warns(tg.TriangleWarning, match="there is no tail"):
-        tg.Mack(TAYLOR_ASHE, tail=PLAIN.to_pattern()).fit()
 
 
 @pytest.mark.parametrize("decay", [None, 0.5])
@@ -105,7 +103,16 @@ def test_the_step_column_feeds_factors_back_and_shifted_ones_are_flagged():
 
 @pytest.mark.parametrize("model", [tg.Mack, tg.CapeCod])
 def test_a_warning_on_the_tail_is_raised_once_and_kept_by_the_fit(model):
-    ended = tg.Pattern.from_cdf({12: 2.0, 24: 1.0})
-    with pytest.warns(tg.TriangleWarning, match="no development after") as caught:
-        fit = model(tg.datasets.load("taylor_ashe"), tail=ended).fit()
+    young = tg.Triangle([[10, 25], [12, 29], [11, 28], [9]], cumulative=True, exposure=500)
+    with pytest.warns(tg.TriangleWarning) as caught:
+        fit = model(young, tail=12).fit()
+    assert sum("multiplies ultimates" in text for text in fit.warnings) == 1
     assert [str(one.message) for one in caught] == list(fit.warnings)
+
+
+def test_a_tail_from_a_pattern_that_ends_is_one_if_it_is_complete_and_else_refused():
+    fit = tg.Mack(TAYLOR_ASHE, tail=tg.Pattern.from_cdf({12: 2.0, 24: 1.0})).fit()
+    assert fit.reserve().total == pytest.approx(PLAIN.reserve().total)
+    assert any("tail factor is 1" in text for text in fit.notes)
+    with pytest.raises(tg.DataError, match="stopped while claims were still developing"):
+        tg.Mack(TAYLOR_ASHE, tail=PLAIN.to_pattern())

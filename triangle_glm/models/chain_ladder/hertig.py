@@ -34,8 +34,9 @@ class Hertig(LinkRatioModel["HertigResults"]):
     With ``n`` log link ratios of mean ``m`` and variance ``sigma**2`` in a step, its factor is
     ``exp(m + sigma**2 * (1 + 1/n) / 2)``. The errors take the sigmas as known.
 
-    Link ratios must be positive; to drop one, use `Triangle.exclude`. Steps are named as in `Mack`,
-    and sigmas are on the log scale.
+    Link ratios must be positive, unless both amounts are zero; to drop one, use `Triangle.exclude`.
+    Steps are named as in `Mack`, and sigmas are on the log scale. The bootstrap is lognormal
+    throughout, and the one-year view is simulated.
 
     Examples
     --------

@@ -6,7 +6,7 @@ Given an origin's cumulative amount ``C`` at one age, the amount ``C'`` at the n
 
 (Mack 1993; 1999 for ``alpha`` and the tail). `triangles.link_ratios` has the estimates of ``f`` and
 ``sigma``, and the error of the total. Here are the errors of any weighted sum of future cells, to
-ultimate and over one year (Merz and Wüthrich 2008, 2014), the skewness (Dal Moro and Krvavych 2017)
+ultimate and over one year (Merz and Wüthrich 2008a, 2014), the skewness (Dal Moro and Krvavych 2017)
 and the bootstrap (England and Verrall 2006).
 """
 
@@ -74,6 +74,41 @@ class Mack(LinkRatioModel["MackResults"]):
     takes one value for all steps, a list with one for each, or a mapping from their names. To drop
     single link ratios, use ``Mack(tri.exclude(links=[(2019, 12)]))``.
 
+    Notes
+    -----
+    Awkward data are treated as follows, with a warning wherever the figures are affected.
+
+    - With holes or missing early history, the factors use the pairs that are known. An origin with
+      a future is refused if its cumulative amount is unknown.
+    - A link from zero to an amount counts in the volume-weighted factor but not in sigma. Any other
+      average leaves it out.
+    - A factor of 0/0 is 1, with no error. An infinite one, or one with no link ratios, is refused
+      until it is selected, if some origin needs it.
+    - An origin that stands at zero has no reserve and no error.
+    - With negative cumulative amounts, the factors use the signed amounts and the variances their
+      sizes.
+    - With fewer than two earlier sigmas to extrapolate from, a step takes the nearest one. If there
+      is none, the errors are NaN.
+
+    A warning names the cause if one link ratio, or a tail's default error, makes the standard error
+    four times what it would be; if the error exceeds the whole ultimate; if an ``alpha`` other than
+    1 gives four times the chain ladder's reserve or error; or if a selected factor lies far outside
+    its link ratios.
+
+    The bootstrap draws pseudo link ratios around the factors in use. ``method="residual"``
+    resamples residuals that are adjusted for leverage, and ``"parametric"`` draws normal ones, as a
+    tail always does. Future cumulative amounts are gamma, or normal from ``alpha=2`` up. A negative
+    factor or amount is kept, which preserves the mean.
+
+    In the one-year view a selected factor is revised like the estimate that it replaces. An
+    origin's whole tail becomes known in the year in which it starts, and that of the others is
+    held. With ``last``, next year's links take their weight in the window as it will then be. A
+    simulated year leaves a factor as it is if amounts of both signs cancel to under 10% of their
+    size in its denominator.
+
+    The skewness for ``distribution="normal_power"`` is that of Dal Moro and Krvavych (2017), in
+    total and by origin. A tail, and a step with one link ratio, have none of their own.
+
     Examples
     --------
     >>> import triangle_glm as tg
@@ -96,7 +131,7 @@ class Mack(LinkRatioModel["MackResults"]):
         group="averaging",
         label="Weights",
         doc="""Weight the link ratios by this power of the amounts that they start from: 1 is by
-        volume. By step.""",
+        volume. It may be from -10 to 10. By step.""",
     )
     average: ByStep[str] | None = option(
         None,
@@ -105,7 +140,7 @@ class Mack(LinkRatioModel["MackResults"]):
         label="Average",
         doc="""The average of the link ratios: ``"volume"``, ``"simple"``, ``"regression"`` or
         ``"geometric"``. The first three are ``alpha`` 1, 0 and 2. The geometric mean has the errors
-        of the simple one. By step.""",
+        of the simple one, measured around itself. By step.""",
     )
     mse: str = option(
         "mack",
@@ -357,7 +392,7 @@ def _variances(
     A step's innovation ``C' - f C`` has process variance ``sigma**2 |C|**(2-alpha)``, and shares
     ``C`` times the factor's error with the other origins. To ultimate every innovation counts (Mack
     1993). With a ``revision`` only those of the coming year do, but each also moves the factor that
-    the younger origins will use (Merz and Wüthrich 2008, to first order).
+    the younger origins will use (Merz and Wüthrich 2008a, to first order).
     """
     steps = len(chain.steps.factor)
     sizes, scale = np.zeros((2, count, steps)), variance_scale(chain.amount, alpha[:steps])

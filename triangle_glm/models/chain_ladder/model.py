@@ -67,7 +67,9 @@ class LinkRatioModel(Model[_Fit]):
         label="Sigma",
         doc="""The sigma of steps with a single link ratio: ``"mack"`` or ``"log-linear"`` to
         extrapolate it, or a number. A list or mapping holds your own sigmas by step. R ChainLadder
-        and chainladder-python default to ``"log-linear"``.""",
+        and chainladder-python default to ``"log-linear"``. Mack's rule continues the variances ``a``
+        and ``b`` with ``min(b**2 / a, a, b)``. The line through the log sigmas falls back on that
+        rule, with a warning, if its slope is not significant at 5% or the sigmas end at zero.""",
     )
     last: ByStep[int] | None = option(
         None,
@@ -88,7 +90,8 @@ class LinkRatioModel(Model[_Fit]):
         kind="by_step",
         group="averaging",
         label="Highest dropped",
-        doc="Drop this many of each step's highest link ratios, among the ``last``. By step.",
+        doc="""Drop this many of each step's highest link ratios, among the ``last``. By step. Equal
+        ones rank by their starting amounts, and a link from zero ranks only in the volume average.""",
     )
     drop_low: ByStep[int] | None = option(
         None,
@@ -124,7 +127,9 @@ class LinkRatioModel(Model[_Fit]):
         group="averaging",
         label="Selected factors",
         doc="""Selected age-to-age factors (LDFs): a list, a mapping by age, a pattern or a fit.
-        None keeps an estimate. Any beyond the last age are the tail.""",
+        None keeps an estimate. Any beyond the last age are the tail. Each keeps the sigma and the
+        standard error of the estimate that it replaces; with no link ratios behind it, its standard
+        error is zero. To reuse a fit's factors, give the fit or its ``params``.""",
     )
     cdf_floor: float | None = FLOOR_OPTION
     tail: float | str | Pattern | Results | None = option(
@@ -134,14 +139,18 @@ class LinkRatioModel(Model[_Fit]):
         label="Tail",
         doc="""The factor from the last age to ultimate, or a curve to fit to the factors:
         ``"exponential"``, ``"inverse_power"``, ``"weibull"`` or ``"bondy"``. It may also be a
-        pattern or a fit, whose later ages supply it.""",
+        pattern or a fit, whose later ages supply it; a fit that ends at the last age is run on as by
+        ``dev_periods="auto"``. A factor under 0.5, or over 10 from 36 months on, is refused. The first
+        three curves leave out factors of 1 or less, with a warning. An origin that is past the last
+        age gets the whole tail, from the next period on.""",
     )
     tail_se: float | None = option(
         None,
         kind="plain",
         group="tail",
         label="Tail standard error",
-        doc="The standard error of the tail factor. By default it is read off the other steps'.",
+        doc="""The standard error of the tail factor. By default it is read off a line through the logs
+        of the other steps', at the step where a factor of the tail's size would stand.""",
         check=number("a number of zero or more", 0, 1e60),
     )
     tail_sigma: float | None = option(
@@ -167,7 +176,8 @@ class LinkRatioModel(Model[_Fit]):
         group="tail",
         label="Tail curve fitted from",
         doc="""Fit the tail curve to the factors from this age on. By default it is fitted from the
-        end of the origin period, or for Bondy's to the last factor.""",
+        end of the origin period, or a year later for underwriting periods. Bondy's by default
+        repeats the last factor; from an earlier age its ratio is fitted by least squares.""",
     )
     tail_to: float | str | None = option(
         None,

@@ -1,6 +1,6 @@
 """The multivariate chain ladder: several triangles whose link ratios are correlated.
 
-Each step is a seemingly unrelated regression (Pröhl and Schmidt 2005; Merz and Wüthrich 2008; Zhang
+Each step is a seemingly unrelated regression (Pröhl and Schmidt 2005; Merz and Wüthrich 2008b; Zhang
 2010). With ``x`` and ``y`` an origin's amounts in the triangles before and after the step, ::
 
     E y = A (1, x),    Cov y = Sigma * outer(sqrt(x), sqrt(x)).
@@ -62,11 +62,22 @@ class MultivariateChainLadder(Model["MultivariateResults"]):
     """Chain ladders of several triangles, whose link ratios of one origin and step are correlated.
 
     The reserve is that of the triangles' sum, and its error allows for the correlation (Pröhl and
-    Schmidt 2005; Merz and Wüthrich 2008; Zhang 2010). A link ratio that is excluded from one
+    Schmidt 2005; Merz and Wüthrich 2008b; Zhang 2010). A link ratio that is excluded from one
     triangle is left out of all.
 
     ``triangles`` is a `Portfolio`, or a mapping from names to 2 to 40 triangles with the same
     origins, ages and valuation.
+
+    Notes
+    -----
+    The bootstrap, the plots, the checks and the report are those of the sum too. There is no tail
+    and no ``influence()``. Triangles of different measures, such as paid and incurred, have no sum:
+    ``reserve()`` refuses them, and ``reserves()`` gives each.
+
+    A joint step leaves out, with a warning, any link ratio that is unknown in some triangle or
+    starts from zero or less. With fewer degrees of freedom than triangles its covariance is nearly
+    singular, and the joint fit is kept only if its coefficients are within a standard error of
+    least squares. The bootstrap draws normal coefficients and normal noise.
 
     Examples
     --------
@@ -215,7 +226,7 @@ class MultivariateChainLadder(Model["MultivariateResults"]):
             return None
         divisor: FloatArray | float = origins - self._width
         if self.divisor == "theil":
-            # The trace of the product of two equations' residual projectors (Merz and Wüthrich 2008).
+            # The trace of the product of two equations' residual projectors (Merz and Wüthrich 2008b).
             across = _inverse(apart) @ gram
             divisor = origins - 2 * self._width + own.T @ (across * across.T) @ own
 
@@ -445,7 +456,7 @@ class JointProjection:
         return total
 
     def _products(self, k: int, origins: IntArray, gradient: FloatArray) -> FloatArray:
-        """Return step ``k``'s variance from products of plain factors' errors (Merz and Wüthrich 2008).
+        """Return step ``k``'s variance from products of factors' errors (Merz and Wüthrich 2008b).
 
         The errors of two origins' projections have the covariance ``outer(x, x') * excess``, where
         ``1 + excess`` multiplies up ``1 + Cov(f) / outer(f, f)`` over the steps that both have taken.

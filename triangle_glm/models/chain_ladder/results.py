@@ -172,6 +172,9 @@ class Chain:
 class LinkRatioResults(Results):
     """A fitted link-ratio model, with the members of every model's results and those below.
 
+    A link ratio's residual stands in the cell where the link ends, so the first age has none.
+    ``fitted`` expects each increment from the amount before it.
+
     Attributes
     ----------
     params, bse : Series

@@ -92,7 +92,7 @@ class CredibilityModel(Model[CredibilityResults]):
         shares that add up to 1 or run up to 1. A `Pattern` or a fit, at any ages, serves too. The
         additive pattern is each age's claims over its exposure. It is the default of
         `BornhuetterFerguson` and `Benktander` if they have no prior; otherwise the default is the
-        chain ladder's.""",
+        chain ladder's. Shares past the last age are a tail.""",
     )
     cdf_floor: float | None = FLOOR_OPTION
     rate_changes: Mapping[Any, float] | None = option(
@@ -378,7 +378,9 @@ class TailedCredibilityModel(CredibilityModel):
         label="Variances",
         doc="""Variances to use in place of estimates, such as ``{"row": 0.03}``. ``"row"`` is the
         variance of the origins' levels around the prior. For amounts, ``"observation"`` is that
-        of a cell over its exposure times its share.""",
+        of a cell over its exposure times its share. Those left out are estimated, and an estimate
+        below zero is set to zero. A triangle too small for that can take ``fit.variances`` from a
+        larger one of similar business.""",
     )
     tail: float | str | Pattern | Results | None = option(
         None,
@@ -393,7 +395,8 @@ class TailedCredibilityModel(CredibilityModel):
         kind="plain",
         group="tail",
         label="Tail decay",
-        doc="The ratio of each tail payment to the one before. See `Mack`.",
+        doc="""The ratio of each tail payment to the one before. See `Mack`. Alone, it shrinks the
+        factors of a chain-ladder pattern, and the shares of any other.""",
     )
 
 
@@ -405,7 +408,8 @@ PRIOR_OPTION = option(
     doc="""The a priori loss ratio (ELR), or claim frequency for counts: one, or one for each
     origin. It is ultimate claims for a unit of exposure. A plain list may end with one more,
     for the next period. A fit gives the ratio of its ultimates to the adjusted exposure of
-    earlier origins. By default it is estimated.""",
+    earlier origins. By default it is estimated. It is a fraction: one from 3 to 1,000 is refused as a
+    per cent if it is over 20 times the claims' own ratio.""",
 )
 PRIOR_ORIGINS_OPTION = option(
     None,
@@ -564,7 +568,8 @@ class CapeCod(TailedCredibilityModel):
         kind="plain",
         label="Decay",
         check=number("from 0 to 1", 0, 1),
-        doc="In an origin's loss ratio, another origin ``k`` periods away counts ``decay ** k``.",
+        doc="""In an origin's loss ratio, another origin ``k`` periods away counts ``decay ** k``. With
+        0 this is the chain ladder.""",
     )
 
     def __post_init__(self) -> None:

@@ -152,6 +152,7 @@ class ExpectedLoss(CredibilityModel):
 
     The triangle needs an exposure by origin. The pattern times the cash flows and enters the errors,
     but does not change the reserve. An origin with no development left is settled in the next period.
+    The ultimates are never revised, so ``one_year()`` is refused.
 
     Examples
     --------

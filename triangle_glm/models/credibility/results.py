@@ -72,6 +72,31 @@ class CredibilityResults(Results):
     variances : dict
         The variances in use, as given or estimated.
 
+    Notes
+    -----
+    Excluded cells count neither as claims nor as exposure used up. Where early history is missing
+    the cumulative amount counts, except with the additive pattern. The models of counts refuse
+    negative cells, and warn of cells that vary over twice as much as Poisson counts.
+
+    An error of over ten times the amounts to date and the reserve is given as NaN. A bootstrap is
+    refused if the error of an estimated share exceeds the whole ultimate.
+
+    ``one_year()`` updates the levels, and an estimated prior and pattern, by the model's own
+    method. With ``draws`` it uses the best linear estimate, so the methods with fixed weights
+    refuse that.
+
+    In the parametric bootstrap the levels are gamma if they are independent and the pattern is
+    known, and otherwise lognormal. Cells are Poisson counts or gamma amounts. Amounts are normal
+    where a share or a level is within one standard error of zero, or where the movements mostly
+    cancel. The analytic process variance of `RandomWalkCredibility` and `Credibility` uses the mean
+    frequency, and the bootstrap each origin's own, which is the better guide if the frequency has
+    drifted far.
+
+    The draws of ``"refit"`` average exactly the fit's reserve, so those of counts are not whole
+    numbers. In them a sum behind the pattern, or an origin's share developed, is kept above a fifth
+    of its fitted value. For Benktander with over two iterations a share developed is kept below 2.
+    The pattern of another fit to the same amounts is refused, since its error would be lost.
+
     Examples
     --------
     >>> import triangle_glm as tg
@@ -88,7 +113,6 @@ class CredibilityResults(Results):
     ) -> None:
         self.model, self.triangle, self.variances = model, model.triangle, variances
         self._solution, self._trend, grid = solution, model._calendar_trend, self.triangle.grid
-        self.adjustment = self._by_origin(model._adjustment, "adjustment")
         if np.isnan(solution.reported.error).any():
             warn(
                 "There are too few cells to estimate the variances, so the standard errors are NaN. "
@@ -122,6 +146,11 @@ class CredibilityResults(Results):
     def prior(self) -> pd.Series:
         """The prior levels."""
         return self._by_origin(self._solution.prior, "prior")
+
+    @property
+    def adjustment(self) -> pd.Series:
+        """The factors on the exposure."""
+        return self._by_origin(self.model._adjustment, "adjustment")
 
     @property
     def credibility_matrix(self) -> pd.DataFrame:

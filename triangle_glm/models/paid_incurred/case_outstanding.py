@@ -34,7 +34,8 @@ class CaseOutstanding(PairedModel[PairedResults]):
     It suits business whose claims are all reported early, such as claims-made cover or report
     years. The error is simulated from a fixed seed.
 
-    The segment needs paid and incurred amounts.
+    The segment needs paid and incurred amounts. A case reserve of zero gives no ratio, and the fit
+    says what that may miss. At a step with no ratio, case reserves are paid in full.
 
     Examples
     --------

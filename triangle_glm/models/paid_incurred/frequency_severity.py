@@ -55,7 +55,7 @@ class FrequencySeverity(PairedModel["FrequencySeverityResults"]):
     the rates, the severities and the trend, and is simulated from a fixed seed.
 
     The segment needs paid amounts and reported and closed counts, and for ``basis="incurred"`` the
-    incurred amounts too.
+    incurred amounts too. A step in which no claim closes pools its payments with the step before.
 
     Examples
     --------
@@ -78,7 +78,8 @@ class FrequencySeverity(PairedModel["FrequencySeverityResults"]):
         kind="severity",
         label="Selected severities",
         doc="""Selected payments for each claim closed, by step as in `Mack`. They are those of the
-        latest origin, as ``steps()`` shows them, and keep the errors of the estimates.""",
+        latest origin, as ``steps()`` shows them, and keep the errors of the estimates. A review
+        that is rolled by whole periods trends them; at other ages they lapse.""",
     )
 
     def __post_init__(self) -> None:

@@ -160,6 +160,15 @@ def berquist_sherman(
     ultimate_count : array-like, optional
         By origin, for ``settlement``. By default the chain ladder of the reported counts.
 
+    Notes
+    -----
+    With both adjustments, the restated average case reserve goes on the restated open claims, on
+    top of the restated payments. With ``settlement`` alone, incurred is left as it is.
+
+    A payment is read between the nearest two ages whose closed counts bracket the restated count,
+    or else between the first or last two in which claims closed. Beside an amount of zero or less
+    the line is straight. A warning names each cell that cannot be restated.
+
     Examples
     --------
     >>> import triangle_glm as tg

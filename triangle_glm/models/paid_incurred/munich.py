@@ -47,7 +47,8 @@ class Munich(PairedModel[PairedResults]):
     incurred ones, which draws the two ultimates together (Quarg and Mack 2004). The error is
     simulated from a fixed seed.
 
-    The segment needs paid and incurred amounts.
+    The segment needs paid and incurred amounts. At an age where their ratio does not vary there is
+    no correction, so if they are equal throughout this is the paid chain ladder.
 
     Examples
     --------

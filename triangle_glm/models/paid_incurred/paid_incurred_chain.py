@@ -43,7 +43,9 @@ class PaidIncurredChain(PairedModel[PairedResults]):
     """One ultimate from paid and incurred link ratios, with an exact error.
 
     This is the lognormal model of Merz and Wüthrich (2010). It takes every claim to be settled by
-    the last age, and needs positive amounts on the latest diagonal.
+    the last age, and needs positive amounts on the latest diagonal, unless an origin is empty. Earlier
+    link ratios with an amount of zero or less are left out, with a warning. A step whose link ratios
+    are all equal takes the least variance of the others, or none once all claims are settled.
 
     Examples
     --------

@@ -193,6 +193,23 @@ class PairedResults(Results):
     It has the members of every model's results. Residuals, checks and plots are those of the
     payments; ``on_basis("incurred")`` gives the results that show the incurred amounts.
 
+    Notes
+    -----
+    The reserve is the method's own point estimate. Its errors come from up to 5,000 draws with a
+    fixed seed, in which the parameters and the future steps are normal, so a very volatile step can
+    be negative. `PaidIncurredChain` has exact errors, unless it has a tail or over 2,000 future
+    cells. A tail has the timing and the error that `Mack` gives it. Without one, the fit says what
+    is still open at the last age, with a warning if that is over a quarter of the reserve.
+
+    The methods take holes, exclusions and any grain, but need the latest diagonal of every origin
+    with a future. Those of paid with incurred refuse data in which incurred is mostly below paid.
+    They also refuse a reserve of over four times both chain ladders' and the case reserves, or one
+    with refunds of over a quarter of its size that neither the paid chain ladder nor the case
+    reserves show.
+
+    ``one_year()`` reserves again on next year's paid and incurred amounts, or for
+    `FrequencySeverity` on the payments and the reported and closed counts.
+
     Examples
     --------
     >>> import triangle_glm as tg
