@@ -424,7 +424,8 @@ def _chapter(segment: SegmentResult, checks: list[Part], plots: bool) -> Documen
     attention = Facts(_listed([*failure, *warnings_in(segment.caveats)]), style="attention")
     if booking is None:
         return Document(plan.title, [subtitle, attention])
-    present = booking.discounted if booking.discounted.discounted else None
+    # The page does not show the errors of present values, which some models are slow to give.
+    present = None if plan.discount is None else booking.discounted.replace(uncertainty=None)
     by_origin = amounts_table(booking.booked, "origin", "By origin", present, omit=())
     change: Any = segment.change and origin_change_table(
         segment.change, "Ultimates, and what emerged"

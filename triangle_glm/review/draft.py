@@ -31,11 +31,11 @@ from triangle_glm.models.kalman import (
 )
 from triangle_glm.models.spec import label_json
 from triangle_glm.readers.hints import PLACES, or_error
-from triangle_glm.review.booking import MethodResult, book
+from triangle_glm.review.booking import MethodResult, book, fit_method
 from triangle_glm.review.classes import FoundSegment, classes_in, name_for
 from triangle_glm.review.data import Files
 from triangle_glm.review.reconcile import reconcile
-from triangle_glm.review.schema import FORMAT_VERSION, DataPlan, LeftOut, plan_of
+from triangle_glm.review.schema import FORMAT_VERSION, DataPlan, LeftOut, MethodPlan, plan_of
 from triangle_glm.review.syntax import ReviewError, comment, dotted, in_keys, parse, toml
 from triangle_glm.timeline.periods import show
 from triangle_glm.triangles.arrays import check_whole_exposure
@@ -341,10 +341,10 @@ def draft_segment(name: str, title: str, head: str, data: Segment, small: bool, 
         text += f"why = {toml(why)}\n"
     if kalman is None and not small:
         reason = comment("No range is given: the chain ladder's would be too narrow.")
-        return f"{text}\n{reason}"
+        return drafted.checked(f"{text}\n{reason}")
     # A small segment's error hardly matters, but without one the total would have no range.
     source = kalman or fitted[0]
-    return text + _UNCERTAINTY.format(at=drafted.at, method=source.name)
+    return drafted.checked(text + _UNCERTAINTY.format(at=drafted.at, method=source.name))
 
 
 def _undeveloped(drafted: _SegmentDraft, title: str, small: bool) -> str:
@@ -368,25 +368,31 @@ class _SegmentDraft:
 
     def __init__(self, name: str, data: Segment, head: str, hints: bool) -> None:
         self.name, self.data, self.at = name, data, dotted(("segments", name))
-        self.head, self.hints = head, hints
+        self.head, self.hints, self.earned = head, hints, not data.grid.underwriting
         self.tables: dict[str, str] = {}
         self.fits: dict[str, MethodResult] = {}
         self.refusals: dict[str, str] = {}
 
     def add(self, name: str, body: str) -> MethodResult | None:
         """Add a method and return it, or else keep the reason why it cannot be fitted."""
-        table = f"\n[{self.at}.methods.{name}]\n{body}"
-        start = _START + "earned = false\n" if self.data.grid.underwriting else _START
-        text = start + self.head + "".join(self.tables.values()) + table + self.entry({name: 1})
+        plan = MethodPlan.model_validate(parse(body)).at("segments", self.name, "methods", name)
+        plan.link(self.fits)
         try:
-            with silenced():
-                plan = plan_of(parse(text)).segments[self.name]
-                self.fits = book(plan, self.data, self.fits.values()).methods
+            self.fits[name] = fit_method(plan, self.data, self.fits, self.earned)
         except ReviewError as error:
             self.refusals[name] = error.cause
             return None
-        self.tables[name] = table
+        self.tables[name] = f"\n[{self.at}.methods.{name}]\n{body}"
         return self.fits[name]
+
+    def checked(self, text: str) -> str:
+        """Return the whole text of the segment, or raise the reason why it cannot be booked."""
+        plan = plan_of(parse(f"{_START}earned = {toml(self.earned)}\n{text}")).segments[self.name]
+        try:
+            book(plan, self.data, self.fits.values())
+        except ReviewError as error:
+            raise DataError(error.cause) from error
+        return text
 
     def text(self) -> str:
         """Write the data and the methods, with the Kalman model after the classical ones."""

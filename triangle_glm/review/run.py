@@ -28,6 +28,7 @@ from triangle_glm.errors import (
     notes_in,
     ranked,
     relay,
+    silenced,
     warn,
     warnings_in,
 )
@@ -509,9 +510,10 @@ class SegmentJob:
                     relay(booking.caveats)
                     if self.recorded is not None:
                         _check_record(self.recorded, booking)
-                    if self.runs_off and booking.uncertainty:
-                        # It is kept with the method, and is worth a worker's time.
-                        _ = booking.uncertainty.emerging
+                    if source := booking.uncertainty:
+                        # The close needs these, which are kept, and are worth a worker's time.
+                        with silenced():
+                            _ = booking.booked.se, self.runs_off and source.emerging
                     sample = self.simulation and self._sample(booking, *self.simulation)
             except ReviewError as error:
                 return SegmentResult(plan, data, error=error, caveats=tuple(caught))
