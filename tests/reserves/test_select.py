@@ -131,13 +131,22 @@ def test_a_large_claim_in_the_oldest_origin_delays_no_other():
     assert booked.cells.loc[2018].max() < 0.2 * booked.workings.unpaid[0]
 
 
-@pytest.mark.parametrize(("factor", "words"), [(-3, "is negative"), (1000, "over 20 times")])
-def test_an_absurd_booked_ultimate_is_the_first_warning(factor, words):
-    reserves = FITS["paid"].reserve().by_origin()["reserve"]
-    wild = FITS["paid"].reserve().scale_to({2024: factor * reserves[2024]})
+def booked_at(reserve):
+    wild = FITS["paid"].reserve().scale_to({2024: reserve})
+    return tg.select(SEG, {"wild": wild}, weights={"wild": 1})
+
+
+@pytest.mark.parametrize(("factor", "words"), [(-1.001, "is negative"), (1000, "over 20 times")])
+def test_an_unlikely_booked_ultimate_is_the_first_warning(factor, words):
+    reserve = factor * SEG.paid.latest[2024]
     with pytest.warns(tg.TriangleWarning, match=f"origin 2024 .*{words}"):
-        booked = tg.select(SEG, {"wild": wild}, weights={"wild": 1})
-    assert booked.caveats[0].stake == pytest.approx(abs(factor) * reserves[2024])
+        booked = booked_at(reserve)
+    assert booked.caveats[0].stake == pytest.approx(abs(reserve))
+
+
+def test_an_ultimate_well_below_zero_on_positive_claims_is_refused():
+    with pytest.raises(tg.ModelError, match=r"origin 2024 would be negative.*Take the weight off"):
+        booked_at(-2 * SEG.paid.latest[2024])
 
 
 def test_negative_ibnr_is_shown():

@@ -181,7 +181,7 @@ class Combination(Reserve):
         # A pairing is each line's order of draws, with its seed. The total and its error come from
         # a table if there is one, so that a portfolio's parts can be fitted on first use.
         self.parts, self.table, self.title, self.basis = parts, table, title, basis
-        self._lines, self._checked = CorrelatedLines(parts, correlation), {}
+        self._lines, self._kept = CorrelatedLines(parts, correlation), {}
         self.uncertainty = self._lines
         if pairing is not None:
             order, seed = pairing
@@ -352,7 +352,7 @@ class CorrelatedLines(Uncertainty):
 
     def variances(self, by: str) -> FloatArray:
         if by == "total":
-            variances = np.array([x.variances(by) for x in self.errors()])
+            variances = np.array([x._kept_variances(by) for x in self.parts.values()])
         else:
             count = self.aligned[0].groups(by)[1]
             variances = np.array([_regrouped(x, by, at[by], count) for x, at in self.placed()])
@@ -374,14 +374,12 @@ class CorrelatedLines(Uncertainty):
 def _regrouped(part: Reserve, by: str, groups: IntArray, count: int) -> FloatArray:
     """Return the process and estimation variances of a line's sums over the common groups."""
     variances = np.zeros((2, count))
-    assert part.uncertainty is not None
     if (np.diff(groups) > 0).all():
-        variances[:, groups] = part.uncertainty.variances(by)
+        variances[:, groups] = part._kept_variances(by)
         return variances
     of_cells = groups[part.future.groups(by)[0]]
     for group in np.unique(of_cells):
-        kept: Any = part.scaled(of_cells == group).uncertainty
-        variances[:, group] = kept.variances("total")[:, 0]
+        variances[:, group] = part.scaled(of_cells == group)._kept_variances("total")[:, 0]
     return variances
 
 

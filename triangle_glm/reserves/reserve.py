@@ -159,7 +159,7 @@ class Reserve:
             )
         self.future, self.mean, self.uncertainty = cells, mean, uncertainty
         self.title, self.basis = title, basis
-        self._checked: dict[str, FloatArray] = {}
+        self._kept: dict[str, FloatArray] = {}
 
     def replace(self, **changes: Any) -> Self:
         """Return a copy with other values of some attributes, such as ``title`` or ``basis``.
@@ -173,7 +173,7 @@ class Reserve:
         changed = copy.copy(self)
         vars(changed).update(changes)
         if changed.uncertainty is not self.uncertainty:
-            changed._checked = {}
+            changed._kept = {}
         return changed
 
     # The description of the reserve.
@@ -249,18 +249,24 @@ class Reserve:
         if self.uncertainty is None:
             warn(f"{_NO_ERROR} Until then the standard error is NaN.", topic="no_error")
             return np.full((3, self.future.groups(by)[1]), np.nan)
-        if by not in self._checked:
-            process, estimation = self.uncertainty.variances(by)
-            rows = np.array([process, estimation, process + estimation])
-            if (rows < 0).any():
-                rows[(rows < 0) & (rows > -1e-13 * self.means(by) ** 2)] = 0.0
-            self._checked[by] = np.where((rows >= 0) & (rows < np.inf), rows, np.nan)
-        if (unknown := np.isnan(self._checked[by]).any(axis=0)).any():
+        process, estimation = self._kept_variances(by)
+        rows = np.array([process, estimation, process + estimation])
+        if (rows < 0).any():
+            rows[(rows < 0) & (rows > -1e-13 * self.means(by) ** 2)] = 0.0
+        rows[(rows < 0) | (rows == np.inf)] = np.nan
+        if (unknown := np.isnan(rows).any(axis=0)).any():
             sums = (
                 "the total" if by == "total" else f"{by} {listing(self.future.index(by)[unknown])}"
             )
             warn(unknown_variance(sums))
-        return self._checked[by]
+        return rows
+
+    def _kept_variances(self, by: str) -> FloatArray:
+        """Return the uncertainty's variances, which are worked out once, also for a sum of lines."""
+        assert self.uncertainty is not None
+        if by not in self._kept:
+            self._kept[by] = self.uncertainty.variances(by)
+        return self._kept[by]
 
     def moments(self, by: str) -> tuple[FloatArray, FloatArray]:
         """Return arrays of the means and standard errors by origin, by calendar or in total.

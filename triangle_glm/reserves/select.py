@@ -70,6 +70,9 @@ if TYPE_CHECKING:
 
 # The multiple of the largest amount to date beyond which an origin's reserve is absurd.
 _ABSURD = 20
+# The part of the reserve up to which negative ultimates are only warned of.
+_NEGLIGIBLE = 0.01
+_REWEIGHT = "Take the weight off the method that gives this, or type in the ultimate."
 # A booked amount is far from the model's beyond this factor. No larger CV is carried to it.
 _NEAR, _MOST_CV = 2.0, 0.5
 # The part of the booked total that may go without an error before that is a warning.
@@ -572,10 +575,20 @@ def _is_by_origin(given: Mapping[Any, Any], names: Sequence[Any]) -> bool:
 
 
 def _check_ultimates(given: _Inputs, unpaid: FloatArray, typed: FloatArray) -> None:
-    """Warn of weighted ultimates that are negative, or out of all proportion to the data."""
+    """Refuse weighted ultimates that contradict the data, and warn of those that are only unlikely.
+
+    Claims that stand above zero cannot end well below it. A reserve that dwarfs the amounts to date
+    may be right, as on a new or a high layer.
+    """
     grid, paid, weighted = given.grid, given.latest["paid"], np.isnan(typed)
     ultimate, known = paid + unpaid, np.abs(list(given.latest.values())).max()
     negative = weighted & (ultimate < -1e-9 * known) & (paid >= 0)
+    wrong = negative & (np.min(list(given.latest.values()), axis=0) > 0)
+    if -ultimate[wrong].sum() > _NEGLIGIBLE * np.abs(unpaid).sum():
+        raise ModelError(
+            f"The booked ultimate of {grid.name_origins(wrong)} would be negative: "
+            f"{ultimate[wrong].sum():,.0f}, on {paid[wrong].sum():,.0f} paid. {_REWEIGHT}"
+        )
     # The older origins show a plausible size only if they have had time to develop.
     huge = (
         weighted & (np.abs(unpaid) > _ABSURD * known) & (known > 0) & (grid.latest_months[0] > 36)
@@ -587,9 +600,7 @@ def _check_ultimates(given: _Inputs, unpaid: FloatArray, typed: FloatArray) -> N
         if odd.any():
             warn(
                 f"The booked ultimate of {grid.name_origins(odd)} {words}: "
-                f"{ultimate[odd].sum():,.0f}, on {paid[odd].sum():,.0f} paid. Take the weight off "
-                "the method that gives this, or type in the ultimate.",
-                topic="absurd",
+                f"{ultimate[odd].sum():,.0f}, on {paid[odd].sum():,.0f} paid. {_REWEIGHT}",
                 stake=np.abs(unpaid[odd]).sum(),
             )
 
