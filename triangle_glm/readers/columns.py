@@ -51,7 +51,7 @@ from triangle_glm.readers.sheet import (
 )
 from triangle_glm.timeline import words
 from triangle_glm.timeline.periods import age_number, from_serial, names_time, readings
-from triangle_glm.triangles.cells import BLANK, DASH, NUMBER, TEXT
+from triangle_glm.triangles.cells import NUMBER, TEXT
 from triangle_glm.triangles.tables import Records, has_column
 
 # The rows of a file as records
@@ -113,7 +113,7 @@ class FileRecords(Records):
         column = self.position(name)
         in_bulk = f"{self.name}, line {self.row_names[row]}, column {column + 1}"
         place = in_bulk if self.sheet is None else self.sheet.where(row, column)
-        return f"{place} ({self.frame.columns[column]!r})"
+        return f"{place} ({self.names[column]!r})"
 
     def keys(self, name: object, *, blanks: bool = False) -> tuple[IntArray, list[Any]]:
         codes, labels = super().keys(name, blanks=blanks)
@@ -131,9 +131,8 @@ class FileRecords(Records):
 
     def unused(self, used: Iterable[Any]) -> list[str]:
         """Return the names of the columns other than these."""
-        names = list(self.frame.columns)
-        taken = {self.position(name) for name in used if has_column(names, name)}
-        return [str(name) for k, name in enumerate(names) if k not in taken and name != ""]
+        taken = {self.position(name) for name in used if name in self}
+        return [str(name) for k, name in enumerate(self.names) if k not in taken and name != ""]
 
     def name_hidden(self) -> str:
         return "" if self.sheet is None else self.sheet.name_hidden(slice(None), [])
@@ -141,13 +140,13 @@ class FileRecords(Records):
     def is_numeric(self, name: object) -> bool:
         return mark_of(self.column(name).iloc[0]) == NUMBER
 
-    def _keep(self, rows: IntArray | slice) -> None:
-        self.frame, self.row_names = self.frame.iloc[rows], self.row_names[rows]
+    def _keep(self, rows: IntArray) -> None:
+        self.frame, self.row_names, self._coded = self.frame.iloc[rows], self.row_names[rows], {}
         self.sheet = None if self.sheet is None else self.sheet.part(rows)
 
     def put(self, position: int, cells: Any) -> None:
         """Replace a column, leaving the caller's frame as it is."""
-        self.frame = self.frame.copy(deep=False)
+        self.frame, self._coded = self.frame.copy(deep=False), {}
         self.frame.isetitem(position, pd.Series(cells, self.frame.index, cells.dtype))
 
     def keep_where(self, wanted: Mapping[Any, Any]) -> None:
@@ -156,11 +155,12 @@ class FileRecords(Records):
             kept = rows_meeting(*self.keys(name, blanks=True), value, name, self.name)
             self._keep(np.flatnonzero(kept))
 
-    def part(self, rows: IntArray | slice = slice(None)) -> FileRecords:
-        """Return some of the rows, which can be changed without changing these."""
+    def part(self, rows: IntArray | None = None) -> FileRecords:
+        """Return some or all of the rows, which can be changed without changing these."""
         part = copy.copy(self)
         part.numbers = replace(self.numbers)
-        part._keep(rows)
+        if rows is not None:
+            part._keep(rows)
         return part
 
     def merge_spellings(self, name: object) -> None:
@@ -173,15 +173,15 @@ class FileRecords(Records):
 
     def read_blanks_as_nil(self, name: object, beside: Sequence[object], always: bool) -> None:
         """Write 0 for a blank payment, always or in the rows that hold another measure."""
-        others = [x for x in beside if has_column([*self.frame.columns], x)]
+        others = [x for x in beside if x in self]
         if not always and len(others) < 2:
             return
-        values, marks = self.marked_amounts(name)
-        nil = marks == BLANK
+        values = self.unchecked_amounts(name)
+        nil = np.isnan(values)
         if not always and nil.any():
             nil &= np.any([self.marked_amounts(x)[1] == NUMBER for x in others], axis=0)
-        if nil.any() and marks.max() <= DASH:
-            self.put(self.position(name), np.where(nil | (marks == DASH), 0.0, values))
+        if nil.any() and not np.isinf(values).any():
+            self.put(self.position(name), np.where(nil, 0.0, values))
 
     def add_up(self, name: object, *, periods: Sequence[object], keys: Sequence[object]) -> None:
         """Keep the first of the rows that share their periods and keys, with the sum of a column."""
@@ -207,7 +207,6 @@ class FileRecords(Records):
                 odd |= np.array([*flags, True])[codes]
         rows = np.flatnonzero(odd)
         first, last = odd.argmin(), len(odd) - 1 - odd[::-1].argmin()
-        names = [str(name) for name in self.frame.columns]
         dropped, totals, notes = [], 0, 0
         for row, cells in zip(rows, self.frame.iloc[rows].to_numpy(object).tolist(), strict=True):
             texts = [str(x).strip() for x in cells if pd.isna(x) is not True and str(x).strip()]
@@ -216,7 +215,7 @@ class FileRecords(Records):
                 cells, anchors
             ):
                 totals += 1
-            elif texts and texts != [name for name in names if name]:
+            elif texts and texts != [str(name) for name in self.names if name != ""]:
                 if numeric or (first < row < last and len(texts) > 1):
                     continue
                 notes += 1
@@ -239,7 +238,7 @@ class FileRecords(Records):
         """Refuse numbers beyond the last name: an unquoted 1,234 has been split in two."""
         if self.sheet is None or self.sheet.separator is None:
             return
-        named = max((k for k, name in enumerate(self.frame.columns) if name), default=0)
+        named = max((k for k, name in enumerate(self.names) if name), default=0)
         for column in range(named + 1, self.frame.shape[1]):
             for row in np.flatnonzero(self.sheet.cells[:, column] != "")[:1000]:
                 if self.sheet.cells[row, column].strip():
@@ -252,8 +251,7 @@ class FileRecords(Records):
 
     def join_years(self) -> None:
         """Where a column of years is followed by one of their quarters or months, join the two."""
-        names = list(self.frame.columns)
-        for k, (year, part) in enumerate(pairwise(names)):
+        for k, (year, part) in enumerate(pairwise(self.names)):
             alike = any(year in kind and part in kind for kind in (words.ORIGIN, words.VALUATION))
             if not alike or part not in words.PART_OF_YEAR or part in words.AGE:
                 continue
@@ -384,7 +382,7 @@ class ColumnSample:
     """A summary of a sample of a column's cells."""
 
     def __init__(self, table: FileRecords, position: int) -> None:
-        self.name = table.frame.columns[position]
+        self.name = table.names[position]
         column = table.frame.iloc[:, position]
         ends = (
             column
@@ -459,7 +457,7 @@ def find_roles(table: FileRecords, hints: Hints) -> tuple[Roles, tuple[AmountCol
 
     If the column of amounts was not given, the first likely one is taken, and all are returned.
     """
-    given, names = hints.roles, table.frame.columns
+    given, names = hints.roles, table.names
     roles = replace(given, **{r: names[table.position(n)] for r, n in given.named.items()})
     if not set(given.named) - {"value"}:
         table.join_years()
@@ -485,8 +483,7 @@ def find_roles(table: FileRecords, hints: Hints) -> tuple[Roles, tuple[AmountCol
 
 def _unassigned(table: FileRecords, roles: Roles, hints: Hints) -> list[ColumnSample]:
     """Sample the columns that have no role yet."""
-    names = list(table.frame.columns)
-    others = [name for name in hints.headings if has_column(names, name)]
+    others = [name for name in hints.headings if name in table]
     keys = [
         x for x in hints.where or () if x in single_valued(hints.where) or x not in words.ORIGIN
     ]
@@ -495,7 +492,7 @@ def _unassigned(table: FileRecords, roles: Roles, hints: Hints) -> list[ColumnSa
     taken = {table.position(name) for name in used}
     return [
         ColumnSample(table, k)
-        for k, name in enumerate(names[:200])
+        for k, name in enumerate(table.names[:200])
         if k not in taken and name != ""
     ]
 
@@ -605,7 +602,7 @@ _KEYWORDS = {
 def _only_candidate(table: FileRecords, answers: list[Keywords], what: str) -> Keywords:
     """Return the keyword that names the one candidate for a role, and ask if there are several."""
     if not answers:
-        names = listing((repr(name) for name in table.frame.columns if name != ""), most=15)
+        names = listing((repr(name) for name in table.names if name != ""), most=15)
         raise DataError(
             f"In {table.name} no column was recognised as the {what}. Name one of {names} with "
             f"{_KEYWORDS[what]}."
@@ -635,7 +632,7 @@ def _claims_columns(
     """List the columns of claims, the likeliest first, and then those of averages and the like."""
     columns = _amounts(free)
     plain = [c for c in columns if c.name not in words.COUNT]
-    names = [c.name for c in columns if list(table.frame.columns).count(c.name) == 1][:_MOST_TESTED]
+    names = [c.name for c in columns if table.names.count(c.name) == 1][:_MOST_TESTED]
     odd, small = _odd_and_small(table, roles, names) if len(names) > 1 else (set(), set())
     odd |= {c.name for c in columns if c.timed and c.regular and c.repeats}
     odd |= {c.name for c in columns if c.name in words.NO_MEASURE or c.name in words.SHARE}

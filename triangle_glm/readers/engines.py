@@ -57,7 +57,7 @@ class LargeTable(TypedTable):
     first_row = 0
 
     def __init__(self, name: str, native: Any, separator: str | None = None) -> None:
-        vars(self).update(name=name, separator=separator)
+        vars(self).update(name=name, separator=separator, cache={})
         self.native = native
 
     @cached_property

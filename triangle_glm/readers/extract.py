@@ -1,13 +1,13 @@
 """A claims extract as triangles: dated transactions, or loss runs with a row for each claim and date.
 
-`Extracts` keeps the scans of one source. An `ExtractTable` is one reading of a scan: some rows, some
-measures and perhaps a layer.
+The rows are scanned once, by `sums.Extract`. An `ExtractTable` is one reading of that scan: some rows,
+some measures and perhaps a layer.
 """
 
 from __future__ import annotations
 
 import numbers
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from copy import copy
 from dataclasses import replace
 from functools import cached_property
@@ -35,7 +35,7 @@ from triangle_glm.readers.table import ColumnTable, tally_by
 from triangle_glm.timeline import words
 from triangle_glm.timeline.periods import month_end
 from triangle_glm.triangles.cells import PlacedAmounts
-from triangle_glm.triangles.tables import QUIET_DAYS, Calendar, has_column, rows_by_key
+from triangle_glm.triangles.tables import QUIET_DAYS, Calendar, rows_by_key
 from triangle_glm.triangles.triangle import Triangle, Triangles, from_placed
 
 _CLAIM = words.Words("claim* clm* schaden* schade* sinistr* siniestro* dossier* loss file case")
@@ -59,8 +59,9 @@ def is_extract(table: FileRecords, roles: Roles, hints: Hints) -> bool:
 
 def are_numbered(table: FileRecords, roles: Roles, hints: Hints) -> bool:
     """Return whether the dates of the rows are plain numbers, such as days from the book's start."""
-    return (
-        hints.year_length is not None or ColumnSample(table, table.position(roles.axis)).is_numbered
+    is_typed = table.column(roles.axis).dtype.kind == "M"
+    return hints.year_length is not None or (
+        not is_typed and ColumnSample(table, table.position(roles.axis)).is_numbered
     )
 
 
@@ -85,40 +86,20 @@ def claim_column(table: FileRecords, roles: Roles) -> Any:
     return found[0] if len(found) == 1 else None
 
 
-class Extracts:
-    """The scans of one source, and the keywords of the segments that are to be read from it."""
-
-    def __init__(self) -> None:
-        self.expected: list[Keywords] = []
-        self._scans: dict[str, Extract] = {}
-
-    def of(self, page: Page, table: FileRecords, roles: Roles, hints: Hints) -> Extract:
-        options = replace(hints.options, as_of=None, missing=None, cumulative=False)
-        dates = roles.origin, roles.axis
-        key = repr((page.title, hints.form, dates, options, hints.year_length))
-        if key not in self._scans:
-            table.drop_other_lines(dates)
-            rows: HeldRows | EngineRows = HeldRows(table, dates, options)
-            if hints.year_length is not None:
-                rows = NumberedRows(table, dates, options, hints.year_length)
-            elif isinstance(page, LargeTable):
-                rows = EngineRows(page, table, dates, options)
-            self._scans[key] = Extract(rows)
-        return self._scans[key]
-
-    def columns(self, table: FileRecords) -> Columns:
-        """Return the columns that the expected segments name, if the table has them."""
-
-        def positions(names: Iterable[Any]) -> frozenset[int]:
-            known = (x for x in set(map(str, names)) if has_column([*table.frame.columns], x))
-            return frozenset(map(table.position, known))
-
-        wheres = [own["where"] for own in self.expected if isinstance(own.get("where"), Mapping)]
-        return Columns(
-            positions(own[kind] for own in self.expected for kind in _AMOUNTS if own.get(kind)),
-            positions(name for where in wheres for name in where),
-            min(positions(own["claim"] for own in self.expected if own.get("claim")), default=None),
-        )
+def _extract(page: Page, table: FileRecords, roles: Roles, hints: Hints) -> Extract:
+    """Return the one `Extract` of a page's rows, which all readings with these dates share."""
+    options = replace(hints.options, as_of=None, missing=None, cumulative=False)
+    dates = roles.origin, roles.axis
+    key = "extract", repr((hints.form, dates, options, hints.year_length))
+    if key not in page.cache:
+        table.drop_other_lines(dates)
+        rows: HeldRows | EngineRows = HeldRows(table, dates, options)
+        if hints.year_length is not None:
+            rows = NumberedRows(table, dates, options, hints.year_length)
+        elif isinstance(page, LargeTable):
+            rows = EngineRows(page, table, dates, options)
+        page.cache[key] = Extract(rows)
+    return page.cache[key]
 
 
 class ExtractTable(ColumnTable):
@@ -126,7 +107,6 @@ class ExtractTable(ColumnTable):
 
     def __init__(
         self,
-        extracts: Extracts,
         page: Page,
         table: FileRecords,
         roles: Roles,
@@ -139,10 +119,7 @@ class ExtractTable(ColumnTable):
         hints = _ask_about_payments(table, roles, hints, runs=self.runs)
         if hints.year_length is not None:
             refuse_claim_keywords(table, hints)
-        self.extract, self._expected = (
-            extracts.of(page, table, roles, hints),
-            extracts.columns(table),
-        )
+        self.extract = _extract(page, table, roles, hints)
         super().__init__(self.extract.table, roles, siblings, hints)
         self.layout, self.headings = "loss runs" if self.runs else "payments", []
         # Claim numbers that were not named serve to follow loss runs, and to check a small table.
@@ -194,18 +171,26 @@ class ExtractTable(ColumnTable):
         return found
 
     def _scan(self, keys: Sequence[Any] = ()) -> None:
-        table, expected = self.table, self._expected
-        amounts = [*self.names.values(), *(x.name for x in self.siblings)]
-        self.extract.require(
-            Columns(
-                expected.amounts.union(map(table.position, amounts)),
-                expected.keys.union(map(table.position, [*self.where, *self.hints.by, *keys])),
-                expected.claim if self.claim is None else table.position(self.claim),
-            )
+        """Have the rows scanned for this reading's columns, and those that later ones will want."""
+        table, expected = self.table, self.hints.expected
+
+        def positions(own: list[Any], later: set[str]) -> frozenset[int]:
+            return frozenset(map(table.position, [*own, *(x for x in later if x in table)]))
+
+        amounts = positions(
+            [*self.names.values(), *(x.name for x in self.siblings)],
+            {str(x[kind]) for x in expected for kind in _AMOUNTS if x.get(kind)},
         )
+        wheres = [x["where"] for x in expected if isinstance(x.get("where"), Mapping)]
+        named = positions(
+            [*self.where, *self.hints.by, *keys], {str(name) for x in wheres for name in x}
+        )
+        claims = positions([], {str(x["claim"]) for x in expected if x.get("claim")})
+        claim = min(claims, default=None) if self.claim is None else table.position(self.claim)
+        self.extract.require(Columns(amounts, named, claim))
 
     def classes(self) -> list[Keywords]:
-        names = self.hints.by or [x for x in self.table.frame.columns if x in words.CLASS][:1]
+        names = self.hints.by or [x for x in self.table.names if x in words.CLASS][:1]
         fixed = any(name in words.CLASS for name in single_valued(self.where))
         if not names or (fixed and not self.hints.by):
             return []

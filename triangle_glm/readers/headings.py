@@ -196,7 +196,8 @@ def join_parts(years: Any, parts: Any) -> None:
     for k, (above, part) in enumerate(zip(years, parts, strict=True)):
         if str(above).strip():
             form = template(label := as_label(above))
-            year = label if form and "# #" not in form and label_number(label) in YEARS else None
+            number = (form and "# #" not in form and label_number(label)) or 0
+            year = label if not number % 1 and int(number) in YEARS else None
         if year is None or part == "":
             continue
         part = as_label(part)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -77,8 +77,9 @@ class Roles:
 class Hints:
     """The keywords with which a file is read.
 
-    The last three are not keywords: ``by`` holds the columns that split a table, ``beside`` those of
-    a segment's measures, and ``file_decimal`` finds the decimal mark that the whole file shows.
+    The last four are not keywords. ``by`` holds the columns that split a table, ``beside`` those of
+    a segment's measures, and ``expected`` the keywords of all the segments that are to be read.
+    ``file_decimal`` finds the decimal mark that the whole file shows.
     """
 
     options: BuildOptions
@@ -99,13 +100,14 @@ class Hints:
     case_balance: Any = None
     by: tuple[Any, ...] = ()
     beside: tuple[Any, ...] = ()
+    expected: Sequence[Keywords] = field(default=(), repr=False)
     file_decimal: Callable[[], str | None] | None = None
 
     @classmethod
     def of(cls, keywords: Keywords) -> Hints:
         kinds: tuple[Any, ...] = (BuildOptions, FileFormat, Roles)
-        names = [[field.name for field in fields(kind)] for kind in (*kinds, cls)]
-        names[-1] = names[-1][len(kinds) : -3]
+        names = [[x.name for x in fields(kind)] for kind in (*kinds, cls)]
+        names[-1] = names[-1][len(kinds) : -4]
         known = [name for group in names for name in group]
         for name in keywords.keys() - known:
             raise DataError(f"Unknown argument {name!r}.{nearest(name, known)}")
@@ -217,15 +219,11 @@ _Read = TypeVar("_Read")
 
 
 class NoTable(DataError):
-    """A sheet or a block has no claims data."""
+    """A sheet or a block has no amounts of claims. It may hold factors or ratios."""
 
 
 class NotInFile(DataError):
     """The file has no such key, sheet, column or title."""
-
-
-class NotAmounts(DataError):
-    """A table holds factors or ratios."""
 
 
 class AmountColumn(NamedTuple):

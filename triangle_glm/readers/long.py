@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -23,7 +23,6 @@ from triangle_glm.readers.columns import (
 )
 from triangle_glm.readers.engines import LargeTable
 from triangle_glm.readers.extract import (
-    Extracts,
     ExtractTable,
     are_numbered,
     is_extract,
@@ -46,28 +45,26 @@ from triangle_glm.timeline import words
 from triangle_glm.timeline.periods import names_time
 from triangle_glm.triangles.cells import BLANK, DASH, NUMBER, LabelledCells, PlacedAmounts, build
 from triangle_glm.triangles.tables import (
-    exposure_of,
+    exposure_by_origin,
     groups,
     has_column,
     long_cells,
+    rows_by_key,
 )
 from triangle_glm.triangles.triangle import Triangles, from_placed, split_long
 
 
-def recognise(
-    page: Page, hints: Hints, extracts: Extracts, cache: dict[Any, Any]
-) -> ColumnTable | None:
+def recognise(page: Page, hints: Hints) -> ColumnTable | None:
     """Return a page's long table, or None if it may be a wide one.
 
-    With the ``cache``, the triangles of one table share the work that is done on all its rows.
+    The triangles of one table share the work that is done on all its rows.
     """
     where = hints.where or {}
     key = (
-        page,
         repr(replace(hints, where=dict.fromkeys(where), exposure=hints.headings)),
         *single_valued(where),
     )
-    rows = remembered(cache, key, lambda: LongRows.of(page, hints))
+    rows = remembered(page.cache, key, lambda: LongRows.of(page, hints))
     if rows is None and hints.is_long:
         raise NoTable(
             f"No long table was recognised in {page.name}. Name its columns with origin=, value= and "
@@ -76,19 +73,24 @@ def recognise(
     if rows is None:
         return None
     if rows.is_extract:
-        return ExtractTable(extracts, page, rows.table, rows.roles, rows.siblings, hints)
+        return ExtractTable(page, rows.table, rows.roles, rows.siblings, hints)
     return LongTable(rows.chosen(where), rows.roles, rows.siblings, hints)
 
 
 @dataclass
 class LongRows:
-    """All the rows of a long table, without its totals and notes, and the roles of its columns."""
+    """All the rows of a long table, without its totals and notes, and the roles of its columns.
+
+    ``by_key`` has the rows of each combination of values in the columns that ``where`` names,
+    and ``parts`` the records of those that have been asked for.
+    """
 
     table: FileRecords
     roles: Roles
     siblings: tuple[AmountColumn, ...]
     is_extract: bool = False
-    by_key: dict[tuple[Any, ...], IntArray] | None = None
+    by_key: dict[tuple[Any, ...], IntArray] = field(default_factory=dict)
+    parts: dict[Any, Any] = field(default_factory=dict)
 
     @classmethod
     def of(cls, page: Page, hints: Hints) -> LongRows | None:
@@ -109,17 +111,14 @@ class LongRows:
         table.fill_down(roles.origin)
         for name in (*hints.by, *(hints.where or ())):
             table.merge_spellings(name)
-        return cls(table, roles, siblings)
+        keys = [table.keys(name, blanks=True) for name in hints.where or ()]
+        return cls(table, roles, siblings, by_key=rows_by_key(keys) if keys else {})
 
     def chosen(self, where: Mapping[Any, Any]) -> FileRecords:
-        """Return the rows that meet the conditions. The keys are split once for all single values."""
-        if self.by_key is None:
-            self.by_key = {}
-            with suppress(DataError):
-                self.by_key = groups(self.table, list(where))
-        exact = where == single_valued(where) and all(name in self.table.frame for name in where)
+        """Return the rows that meet the conditions."""
+        exact = where == single_valued(where) and all(name in self.table.names for name in where)
         if exact and (key := tuple(where.values())) in self.by_key:
-            return self.table.part(self.by_key[key])
+            return remembered(self.parts, key, lambda: self.table.part(self.by_key[key])).part()
         table = self.table.part()
         table.keep_where(where)
         return table
@@ -132,7 +131,7 @@ def has_long_column(page: Page, name: object, hints: Hints) -> bool:
         table = _headed_records(chosen, hints)
     except NoTable:
         return False
-    return table is not None and has_column([*table.frame.columns], name)
+    return table is not None and name in table
 
 
 def _headed_records(page: Page, hints: Hints) -> FileRecords | None:
@@ -213,7 +212,7 @@ class LongTable(ColumnTable):
         self.remarks.append(f"{len(table):,} rows added up")
         table.read_blanks_as_nil(roles.value, self.hints.beside, options.missing == "zero")
         for name in self.hints.headings:
-            if has_column([*table.frame.columns], name):
+            if name in table:
                 self._add_up_premiums(name)
         table.add_up(roles.value, periods=[roles.origin, roles.axis], keys=self.hints.by)
         if not options.cumulative:
@@ -262,7 +261,7 @@ class LongTable(ColumnTable):
     def _check_against_valuations(self, built: PlacedAmounts) -> None:
         """Refuse ages that disagree with a column of valuation dates beside them."""
         table, roles = self.table, self.roles
-        for position, name in enumerate(table.frame.columns):
+        for position, name in enumerate(table.names):
             dated = name in words.VALUATION or name in words.AGE
             if name in roles.named.values() or not dated or built.grid.start is None:
                 continue
@@ -334,11 +333,13 @@ class LongTable(ColumnTable):
         return given & (age < 0) & (options.as_of is not None), amounts
 
     def cells_under(self, heading: str) -> NDArray[np.object_]:
-        position = list(map(str, self.table.frame.columns)).index(heading)
+        position = list(map(str, self.table.names)).index(heading)
         return self.table.frame.iloc[:200, position].to_numpy(object)
 
     def by_origin(self, name: str, built: PlacedAmounts) -> FloatArray | None:
-        return exposure_of(self.table, name, built) if has_column(self.headings, name) else None
+        if not has_column(self.headings, name):
+            return None
+        return exposure_by_origin(self.table, name, self.table.unchecked_amounts(name), built)
 
 
 # The columns that tell the triangles of one table apart
@@ -346,7 +347,7 @@ class LongTable(ColumnTable):
 
 def _possible_keys(table: FileRecords, roles: Roles, rows_each: int = 3) -> dict[Any, IntArray]:
     """Return the codes of the columns whose values recur enough to be keys, text before numbers."""
-    names = [x for x in table.frame.columns[:200] if x != "" and x not in roles.named.values()]
+    names = [x for x in table.names[:200] if x != "" and x not in roles.named.values()]
     found = {}
     for name in sorted((x for x in names if names.count(x) == 1), key=table.is_numeric):
         try:

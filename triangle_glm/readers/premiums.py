@@ -26,7 +26,6 @@ from triangle_glm.readers.table import SourceTable
 from triangle_glm.timeline import words
 from triangle_glm.timeline.periods import month_end, parse_origins, show
 from triangle_glm.triangles.grid import Grid
-from triangle_glm.triangles.tables import has_column
 from triangle_glm.triangles.triangle import Triangle, altered, with_period_basis
 
 _FORMAT = ("sheet", "cell_range", "encoding", "separator", "decimal")
@@ -62,14 +61,14 @@ def _premiums(file: File, hints: Hints, triangle: Triangle) -> tuple[FloatArray,
     """Return each origin's premium, its heading, and whether the rows' periods show it as earned."""
     given, grid = hints.exposure, triangle.grid
     table = _table(file, given, hints.options.dayfirst)
-    names = list(table.frame.columns)
+    names = table.names
     origin = _column(
         table, given, "origin", [x for x in names if x in words.ORIGIN or x in words.DATE]
     )
     value = _column(table, given, "value", [x for x in names if x in words.PREMIUM])
     table.drop_other_lines([origin])
     # The premiums follow the claims' rows wherever the two tables have a column in common.
-    where = {table.position(k): x for k, x in (hints.where or {}).items() if has_column(names, k)}
+    where = {table.position(k): x for k, x in (hints.where or {}).items() if k in table}
     where |= {table.position(k): x for k, x in given.get("where", {}).items()}
     for k in where:
         table.merge_spellings(names[k])
@@ -125,14 +124,14 @@ def _table(file: File, given: Mapping[str, Any], dayfirst: bool | None) -> FileR
 def _column(table: FileRecords, given: Mapping[str, Any], key: str, likely: list[Any]) -> Any:
     """Return the column that is named, or else the only one that is headed suitably."""
     if key in given:
-        return table.frame.columns[table.position(given[key])]
+        return table.names[table.position(given[key])]
     if key == "origin":
         likely = [name for name in likely if name not in words.PREMIUM] or likely
     if len(likely) == 1:
         return likely[0]
     raise DataError(
         f"Name the {'periods' if key == 'origin' else 'premiums'} of {table.name} with the key "
-        f"{key!r} of exposure=: one of {listing(map(repr, likely or table.frame.columns), most=15)}."
+        f"{key!r} of exposure=: one of {listing(map(repr, likely or table.names), most=15)}."
     )
 
 

@@ -25,7 +25,7 @@ from triangle_glm.errors import (
 from triangle_glm.readers.blocks import SheetTables, check_lines
 from triangle_glm.readers.columns import FileRecords, named_header
 from triangle_glm.readers.engines import LargeTable
-from triangle_glm.readers.extract import MEASURE_KEYWORDS, Extracts, ExtractTable
+from triangle_glm.readers.extract import MEASURE_KEYWORDS, ExtractTable
 from triangle_glm.readers.files import DataSource, File, Page
 from triangle_glm.readers.hints import (
     PLACES,
@@ -214,7 +214,7 @@ class Reader:
     def __init__(self, source: Any, open_other: Callable[[Any], Reader] | None = None) -> None:
         """``open_other`` opens the ``file`` of an exposure that is a second table."""
         self.file, self._open_other = File(source), open_other or Reader
-        self._extracts, self._cache = Extracts(), dict[Any, Any]()
+        self._expected, self._cache = list[Keywords](), dict[Any, Any]()
 
     def hints(self, keywords: Keywords) -> Hints:
         """Check the keywords of `read_triangle`."""
@@ -222,6 +222,7 @@ class Reader:
         text = FileFormat(encoding=hints.form.encoding, separator=hints.form.separator)
         return replace(
             hints,
+            expected=self._expected,
             file_decimal=self._cache.setdefault(
                 ("decimal", text), cache(partial(self._shown_decimal, text))
             ),
@@ -248,7 +249,7 @@ class Reader:
 
     def expect(self, segments: Iterable[Keywords]) -> None:
         """Announce the keywords of the segments to be read, so that an extract is scanned once."""
-        self._extracts.expected += segments
+        self._expected += segments
 
     def _paid_table(self, keywords: Keywords) -> Table:
         """Find the paid amounts, with all their keys, given the keywords of `read_segment`."""
@@ -380,7 +381,7 @@ class Reader:
         if pages and is_saved(pages[0]) and not any(map(is_saved, pages[1:])):
             pages = pages[:1]
         tables = []
-        found = _pages_with_data(self.file, pages, partial(self._on_page, hints=hints, every=every))
+        found = _pages_with_data(self.file, pages, partial(_on_page, hints=hints, every=every))
         for page, own in found.items():
             if isinstance(own, DataError):
                 own = [
@@ -394,75 +395,6 @@ class Reader:
             sheet = {"sheet": page.title} if len(found) > 1 else {}
             tables += [replace(x, place=sheet | x.place, sheet=page.title) for x in own]
         return tables
-
-    def _on_page(self, page: Page, hints: Hints, every: bool) -> list[FilePart]:
-        """Work out whether a page holds a saved triangle, a long table or wide ones."""
-        cell_range, origin = hints.form.cell_range, hints.roles.origin
-        chosen = page.within(cell_range) if isinstance(page, Sheet) else page
-        if is_saved(chosen):
-            return [FilePart(page.name, {}, saved_titles(chosen), partial(SavedTable, chosen))]
-        if (
-            hints.may_be_keyed
-            and isinstance(chosen, Sheet)
-            and (keyed := self._keyed(chosen, hints))
-        ):
-            return keyed
-        grid = hints.layout == "grid"
-        whole = (
-            None if cell_range is None or hints.is_long else or_error(self._survey, page, origin)
-        )
-        # A range that was listed gives its block, though alone it might pass for a long table.
-        if isinstance(whole, SheetTables) and whole.triangles[1:] and not grid:
-            same = [x for x in whole.triangles if x.span == cell_range]
-            if same:
-                return _wide_parts(SheetTables(whole.sheet, same, []))
-        if hints.layout in (None, "long") and (long := self._long_tables(chosen, hints, every)):
-            return long
-        if cell_range is not None and isinstance(whole, SheetTables):
-            return _wide_parts(whole.within(cell_range, origin, grid=grid))
-        return _wide_parts(
-            SheetTables.of(_as_sheet(chosen), grid=True) if grid else self._survey(chosen, origin)
-        )
-
-    def _keyed(self, sheet: Sheet, hints: Hints) -> list[FilePart]:
-        """List the triangles of a wide table that has keys."""
-        found = []
-        for keys, part in split_by_keys(sheet, hints.where or {}, hints.by):
-            titles = tuple(map(str, reversed(single_valued(keys).values())))
-            place = {} if keys == hints.where else {"where": keys}
-            found += _wide_parts(SheetTables.of(part, hints.roles.origin), place, titles)
-        return found
-
-    def _long_tables(self, page: Page, hints: Hints, every: bool) -> list[FilePart]:
-        """List a long table's triangles: one for each key and column of amounts."""
-        open_table: Any = partial(recognise, page, extracts=self._extracts, cache=self._cache)
-        # Whatever is asked now is asked again when the table is opened.
-        with open_questions(), silenced():
-            table = open_table(hints)
-        if table is None:
-            return []
-        columns = table.siblings or [AmountColumn(table.roles.value, table.titles[:1])]
-        if not every:
-            columns = [x for x in columns if x.is_likely]
-        split = every or (table.layout == "long" and not hints.by)
-        found = []
-        for keys, column in product((split and table.classes()) or [{}], columns):
-            place = {"where": table.where | keys} if keys else {}
-            place |= {"value": column.name} if len(columns) > 1 else {}
-            titles = (
-                column.titles[0],
-                *map(str, keys.values()),
-                *column.titles[1:],
-                *table.titles[1:],
-            )
-            found.append(
-                FilePart(page.name, place, titles, open_table, column.is_claims, column.name)
-            )
-        return found
-
-    def _survey(self, page: Page, origin: object) -> SheetTables:
-        key = "survey", page, repr(origin)
-        return remembered(self._cache, key, lambda: SheetTables.of(_as_sheet(page), origin))
 
     def _shown_decimal(self, text: FileFormat) -> str | None:
         """Return the decimal mark that the numbers of the whole file show, if they agree."""
@@ -478,13 +410,83 @@ class Reader:
             if isinstance(page, LargeTable):
                 continue
             try:
-                survey = self._survey(page, None)
+                survey = _survey(page, None)
             except NoTable:
                 continue
             tables = survey.triangles + survey.others
             spare = [found.block.sheet for found in tables if not found.is_triangular]
             if page in own or len(spare) == len(tables):
                 yield from spare
+
+
+# The tables of one page
+
+
+def _on_page(page: Page, hints: Hints, every: bool) -> list[FilePart]:
+    """Work out whether a page holds a saved triangle, a long table or wide ones."""
+    cell_range, origin = hints.form.cell_range, hints.roles.origin
+    chosen = page.within(cell_range) if isinstance(page, Sheet) else page
+    if is_saved(chosen):
+        return [FilePart(page.name, {}, saved_titles(chosen), partial(SavedTable, chosen))]
+    if hints.may_be_keyed and isinstance(chosen, Sheet) and (keyed := _keyed(chosen, hints)):
+        return keyed
+    grid = hints.layout == "grid"
+    whole = None if cell_range is None or hints.is_long else or_error(_survey, page, origin)
+    # A range that was listed gives its block, though alone it might pass for a long table.
+    if isinstance(whole, SheetTables) and whole.triangles[1:] and not grid:
+        same = [x for x in whole.triangles if x.span == cell_range]
+        if same:
+            return _wide_parts(SheetTables(whole.sheet, same, []))
+    if hints.layout in (None, "long") and (long := _long_tables(chosen, hints, every)):
+        return long
+    if cell_range is not None and isinstance(whole, SheetTables):
+        return _wide_parts(whole.within(cell_range, origin, grid=grid))
+    return _wide_parts(
+        SheetTables.of(_as_sheet(chosen), grid=True) if grid else _survey(chosen, origin)
+    )
+
+
+def _keyed(sheet: Sheet, hints: Hints) -> list[FilePart]:
+    """List the triangles of a wide table that has keys."""
+    found = []
+    for keys, part in split_by_keys(sheet, hints.where or {}, hints.by):
+        titles = tuple(map(str, reversed(single_valued(keys).values())))
+        place = {} if keys == hints.where else {"where": keys}
+        found += _wide_parts(_survey(part, hints.roles.origin), place, titles)
+    return found
+
+
+def _long_tables(page: Page, hints: Hints, every: bool) -> list[FilePart]:
+    """List a long table's triangles: one for each key and column of amounts."""
+    open_table: Any = partial(recognise, page)
+    # Whatever is asked now is asked again when the table is opened.
+    with open_questions(), silenced():
+        table = open_table(hints)
+    if table is None:
+        return []
+    columns = table.siblings or [AmountColumn(table.roles.value, table.titles[:1])]
+    if not every:
+        columns = [x for x in columns if x.is_likely]
+    split = every or (table.layout == "long" and not hints.by)
+    found = []
+    for keys, column in product((split and table.classes()) or [{}], columns):
+        place = {"where": table.where | keys} if keys else {}
+        place |= {"value": column.name} if len(columns) > 1 else {}
+        titles = (
+            column.titles[0],
+            *map(str, keys.values()),
+            *column.titles[1:],
+            *table.titles[1:],
+        )
+        found.append(FilePart(page.name, place, titles, open_table, column.is_claims, column.name))
+    return found
+
+
+def _survey(page: Page, origin: object) -> SheetTables:
+    """Return the tables of a page, which is cut into blocks only once."""
+    return remembered(
+        page.cache, ("survey", repr(origin)), lambda: SheetTables.of(_as_sheet(page), origin)
+    )
 
 
 def _as_sheet(page: Page) -> Sheet:

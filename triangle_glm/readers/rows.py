@@ -34,7 +34,7 @@ from triangle_glm.readers.engines import LargeTable, column_id
 from triangle_glm.readers.sheet import TypedTable
 from triangle_glm.timeline.periods import MAX_PERIODS
 from triangle_glm.triangles.axes import BuildOptions
-from triangle_glm.triangles.cells import DASH, to_float
+from triangle_glm.triangles.cells import to_float
 from triangle_glm.triangles.grid import MAX_AMOUNT
 from triangle_glm.triangles.tables import Calendar, months_of, payment_periods, tidy
 
@@ -100,9 +100,9 @@ class HeldRows(_Rows):
         found |= {"origin": np.floor(found["began"] / 32), "month": np.floor(found["dated"] / 32)}
         found["row"] = np.arange(len(table))
         self._labels = {}
-        for k, name in enumerate(table.frame.columns):
+        for k, name in enumerate(table.names):
             if k in columns.amounts:
-                found[f"amount{k}"] = _amounts(table, name)
+                found[f"amount{k}"] = table.unchecked_amounts(name)
             if k in columns.keys or k == columns.claim:
                 found[column_id(k)], self._labels[k] = table.keys(name, blanks=True)
             elif columns.claim is not None:
@@ -269,7 +269,7 @@ class EngineRows(_Rows):
         plain = text.str.contains(pattern)
         amounts = nw.when(plain).then(digits).cast(nw.Float64)
         if labels := self._distinct(rows.filter(~plain), text):
-            values = _amounts(_Labels(self, {name: text}, {name: labels}), name)
+            values = _Labels(self, {name: text}, {name: labels}).unchecked_amounts(name)
             return nw.coalesce(amounts, self._looked_up(rows, text, labels, values))
         return amounts
 
@@ -348,11 +348,6 @@ def _text(position: int) -> nw.Expr:
 def _codes(cells: pd.Series) -> IntArray:
     # Cells may be lists, which have no hash.
     return pd.factorize(cells.astype(str) if cells.dtype == object else cells)[0]
-
-
-def _amounts(table: FileRecords, name: object) -> FloatArray:
-    values, marks = table.marked_amounts(name)
-    return np.select([marks == DASH, marks > DASH], [0.0, np.inf], values)
 
 
 def day_numbers(days: Any) -> FloatArray:

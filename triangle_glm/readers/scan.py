@@ -28,7 +28,6 @@ from triangle_glm.readers.hints import (
     Hints,
     Keywords,
     NoTable,
-    NotAmounts,
     NotInFile,
     single_valued,
 )
@@ -128,7 +127,7 @@ class FilePart:
     @property
     def is_claims(self) -> bool:
         """False for factors, ratios, averages, premiums and accounts, which no total needs."""
-        return self.may_be_claims and not isinstance(self.reading().error, NotAmounts | NoTable)
+        return self.may_be_claims and not isinstance(self.reading().error, NoTable)
 
     @property
     def keywords(self) -> Keywords:

@@ -15,7 +15,7 @@ import datetime
 import re
 import unicodedata
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
@@ -42,7 +42,7 @@ class Sheet:
     ``separator`` is None unless the file is text, and ``title`` unless it is a workbook. ``hidden``
     has the numbers of the hidden lines and columns. Without ``shows_errors``, a cell such as #N/A
     has come as a blank. A ``turned`` sheet has the file's columns as its rows, so that one rule can
-    serve for both.
+    serve for both. ``cache`` keeps what has been worked out from these cells; a copy starts afresh.
     """
 
     name: str
@@ -56,6 +56,7 @@ class Sheet:
     from_1904: bool = False
     shows_errors: bool = True
     turned: bool = False
+    cache: dict[Any, Any] = field(default_factory=dict, init=False)
 
     @classmethod
     def of(cls, name: str, flat: list[Any], lengths: Any, lines: Any, **facts: Any) -> Sheet:
@@ -133,7 +134,11 @@ class Sheet:
         )
 
     def within(self, cell_range: str | None) -> Sheet:
-        return self if cell_range is None else self.part(*self.inside(cell_range))
+        if cell_range is None:
+            return self
+        return self.cache.setdefault(
+            ("within", str(cell_range)), self.part(*self.inside(cell_range))
+        )
 
     def where(self, row: int, column: int) -> str:
         if self.turned:
@@ -176,6 +181,7 @@ class TypedTable:
     frame: pd.DataFrame
     separator: str | None = None
     title: None = None
+    cache: dict[Any, Any] = field(default_factory=dict, init=False)
 
     @property
     def sample(self) -> TypedTable:

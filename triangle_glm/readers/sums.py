@@ -26,7 +26,7 @@ from triangle_glm.timeline import words
 from triangle_glm.timeline.periods import month_end, show
 from triangle_glm.triangles.axes import BuildOptions
 from triangle_glm.triangles.grid import MAX_AMOUNT
-from triangle_glm.triangles.tables import QUIET_DAYS, Calendar, tidy
+from triangle_glm.triangles.tables import NO_AMOUNT, QUIET_DAYS, Calendar, tidy
 
 EVENT = words.Words("event* cat catastrophe* storm* occurrence* ereignis* evenement*")
 # Case reserves run off, so the falls among their movements are more than this share of the rises.
@@ -189,8 +189,7 @@ class Extract:
         # A row that holds one measure may leave the others blank.
         if not blank_is_nil and cells[[f"blank{k}" for k in positions]].all(axis=1).any():
             blank = nw.coalesce(f"amount{k}" for k in positions).is_null()
-            problem = "the amount is missing. Give it, write 0, or remove the row."
-            raise self.refuse(self.condition(chosen) & blank, names[0], problem)
+            raise self.refuse(self.condition(chosen) & blank, names[0], NO_AMOUNT)
         self._refuse_undated(chosen)
         if len(early := cells[cells["early"]]):
             condition = self.condition(chosen) & (nw.col("dated") < nw.col("began"))
@@ -259,7 +258,7 @@ class Extract:
             rows = self.rows.frame.filter(~nw.col("claim").is_null())
             self._copies = self.rows.collect(claim_sums.repeated_rows(rows, cells, amounts))
         copies = self._copies[self._copies["dated"] // 32 <= end]
-        keys = [self.table.frame.columns[k] for k in self.columns.keys]
+        keys = [self.table.names[k] for k in self.columns.keys]
         for k, (codes, _) in zip(self.columns.keys, self.keys_of(copies, keys), strict=True):
             copies = copies.assign(
                 copies=copies["copies"] * np.isin(codes, self.keys[k][0][chosen])

@@ -35,7 +35,7 @@ from triangle_glm.readers.hints import (
     AmountColumn,
     Hints,
     Keywords,
-    NotAmounts,
+    NoTable,
     Roles,
     in_file,
     or_error,
@@ -424,7 +424,7 @@ def _ratios(
         f"To make amounts of them, {multiply} {'' if percent else _AS_THEY_ARE}"
     ).strip()
     if premium is None:
-        raise NotAmounts(message)
+        raise NoTable(message)
     return ask(
         message, *({"ratio_to": x} for x in sorted(premiums, key=lambda x: x not in words.EARNED))
     )
@@ -439,7 +439,7 @@ def _refuse_factors(cells: LabelledCells, titles: Sequence[str]) -> None:
         seen = "every row runs down to 1"
     else:
         return
-    raise NotAmounts(
+    raise NoTable(
         f"The cells are development factors, not amounts: {seen}. Read the amounts that they came "
         f"from; selected factors go to a model as factors=. {_AS_THEY_ARE}"
     )

@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from triangle_glm._typing import FloatArray
+from triangle_glm._typing import FloatArray, IntArray
 from triangle_glm.errors import DataError, ask, listing, warn
 from triangle_glm.readers.blocks import FoundTable
 from triangle_glm.readers.headings import (
@@ -29,7 +29,7 @@ from triangle_glm.readers.headings import (
     template,
     times,
 )
-from triangle_glm.readers.hints import Hints, or_error, rows_meeting, single_valued
+from triangle_glm.readers.hints import Hints, or_error, remembered, rows_meeting, single_valued
 from triangle_glm.readers.layout import WideLayout, is_right_aligned, is_transposed
 from triangle_glm.readers.sheet import (
     NumberParser,
@@ -393,12 +393,15 @@ def split_by_keys(
     sheet: Sheet, where: Mapping[Any, Any], by: Sequence[Any] = ()
 ) -> list[tuple[dict[Any, Any], Sheet]]:
     """Return the triangles that ``where`` allows, each with all its keys; none if there are no keys."""
-    turns, rest = AlternatingRows.of(sheet), dict(where)
+    turns, rest = remembered(sheet.cache, "turns", partial(AlternatingRows.of, sheet)), dict(where)
     parts: list[tuple[dict[Any, Any], Sheet]] = [({}, sheet)]
     if turns is not None:
         key = next((key for key in (*rest, *by) if has_column([turns.heading], key)), turns.heading)
         names = [rest.pop(key)] if key in rest else turns.names
-        parts = [({key: name}, turns.chosen(name)) for name in names]
+        parts = [
+            ({key: x}, remembered(sheet.cache, ("turn", str(x)), partial(turns.chosen, x)))
+            for x in names
+        ]
         by = [name for name in by if not has_column([turns.heading], name)]
     elif not (rest or by):
         return []
@@ -423,7 +426,7 @@ def _divided(
     if keyed is None or name is None:
         yield keys, sheet
         return
-    for label in dict.fromkeys(keyed.labels(name).values()):
+    for label in keyed.keys(name)[2]:
         yield from _divided(keyed.chosen({name: label}), keys | {name: label}, by[1:])
 
 
@@ -515,17 +518,27 @@ class KeyedSheet:
     @classmethod
     def of(cls, sheet: Sheet, names: Iterable[Any] = ()) -> KeyedSheet | None:
         """Return None unless the sheet is a wide table with columns of all these names."""
+        wanted = frozenset(words.plain(str(name)) for name in names)
+        return remembered(sheet.cache, ("keyed", wanted), partial(cls._find, sheet, wanted))
+
+    @classmethod
+    def _find(cls, sheet: Sheet, names: frozenset[str]) -> KeyedSheet | None:
         for header, cells in enumerate(sheet.cells[:_REACH]):
-            if len(ages := axis_in(cells)) > 1 and is_heading(cells):
+            if is_heading(cells) and len(ages := axis_in(cells)) > 1:
                 left = sheet.part([header], slice(ages[0]))
                 named = np.flatnonzero(left.filled & ~left.numeric).tolist()
                 columns = {words.plain(str(cells[k])): k for k in named}
-                if len(columns) and all(words.plain(str(name)) in columns for name in names):
+                if columns and names <= columns.keys():
                     return cls(sheet, header, columns)
         return None
 
-    def labels(self, name: Any) -> dict[int, Any]:
-        """Return the key of each row of amounts. One that is written once holds until the next."""
+    def keys(self, name: Any) -> tuple[IntArray, IntArray, list[Any]]:
+        """Return the rows of amounts, and their keys in one column as `Records.keys` gives them."""
+        key = "keys", self.header, name
+        return remembered(self.sheet.cache, key, partial(self._read_keys, name))
+
+    def _read_keys(self, name: Any) -> tuple[IntArray, IntArray, list[Any]]:
+        """A key that is written once holds until the next."""
         sheet, column = self.sheet, self.columns[words.plain(str(name))]
         found, label = {}, None
         for row in range(self.header + 1, len(sheet.cells)):
@@ -536,23 +549,27 @@ class KeyedSheet:
                 if label is None:
                     raise sheet.refuse(row, column, f"this row has no {name!r}. Fill it in.")
                 found[row] = label
-        return dict(zip(found, words.spelt_alike(list(found.values())), strict=True))
+        codes, labels = pd.factorize(pd.Series(words.spelt_alike([*found.values()]), dtype=object))
+        return np.array([*found], dtype=int), codes, labels.tolist()
 
     def chosen(self, where: Mapping[Any, Any]) -> Sheet:
         """Return the heading and the rows with these keys, without the columns of single keys."""
         sheet = self.sheet
         rows = np.arange(self.header + 1, len(sheet.cells))
         for name, value in where.items():
-            own = pd.Series(self.labels(name), dtype=object).reindex(rows).dropna()
-            codes, labels = pd.factorize(own)
-            rows = own.index.to_numpy()[rows_meeting(codes, [*labels], value, name, sheet.name)]
+            own, codes, labels = self.keys(name)
+            left = np.isin(own, rows)
+            rows = own[left][rows_meeting(codes[left], labels, value, name, sheet.name)]
         used = [self.columns[words.plain(str(name))] for name in single_valued(where)]
         others = np.delete(np.arange(sheet.cells.shape[1]), used)
-        return sheet.part([*range(self.header + 1), *rows], others)
+        # The same rows are the same sheet, so that it is laid out only once.
+        part = sheet.part([*range(self.header + 1), *rows], others)
+        return sheet.cache.setdefault(("rows", *used, rows.tobytes()), part)
 
     def tally(self, by: Sequence[Any], read: Callable[[dict[Any, Any]], Triangle]) -> pd.DataFrame:
         """Give `Reader.tally` for a wide table, given what reads the triangle of a ``where``."""
-        keys = pd.Series(list(zip(*(self.labels(name).values() for name in by), strict=True)))
+        columns = [np.array(labels, object)[codes] for _, codes, labels in map(self.keys, by)]
+        keys = pd.Series(list(zip(*columns, strict=True)))
         lines = []
         for key, count in keys.value_counts(sort=False).items():
             found = or_error(read, dict(zip(by, key, strict=True)))
@@ -567,8 +584,7 @@ class KeyedSheet:
             below = np.s_[self.header + 1 :, column]
             if name in words.ORIGIN or sheet.numeric[below].any() or not sheet.filled[below].any():
                 continue
-            labels = list(self.labels(name).values())
-            keys = list(dict.fromkeys(labels))
-            if 1 < len(keys) <= len(labels) / 2 and not axis_in(keys):
+            rows, _, keys = self.keys(name)
+            if 1 < len(keys) <= len(rows) / 2 and not axis_in(keys):
                 return str(sheet.cells[self.header, column])
         return None

@@ -384,18 +384,8 @@ def _period(label: object, split: bool, year_end: int | None) -> Moment | None:
         start = month_of(label.start_time)
         months = month_of(label.end_time) - start + 1
         return Moment(start, months) if months in GRAINS else None
-    text = _text(label)
-    if len(ends := _DATE.findall(text)) == 2:
-        # A period written as its first and last dates, in whichever order of day and month fits.
-        for first, last in zip(*map(readings, ends), strict=True):
-            months = round((last - first).days / 30.4) if first and last else 0
-            if first and first.day == 1 and months in GRAINS:
-                return Moment(month_of(first), months)
-        return None
-    # An amount such as 2019.5 or 10.25 is not a month.
-    if re.search(r"(?<![QqHh])\d[.,']\d|^[-(]?[$€£¥]?\s*\d{1,3}\s\d\d\W*$", text) and not (
-        isinstance(label, str) and re.fullmatch(r"\d\d\.\d{4}|\d{4}\.\d\d?", text)
-    ):
+    # An amount such as 2019.5 is not a month, though the text "2019.05" may be.
+    if "." in (text := _text(label)) and not isinstance(label, str):
         return None
     return _written_period(text, split, year_end)
 
@@ -403,6 +393,16 @@ def _period(label: object, split: bool, year_end: int | None) -> Moment | None:
 @lru_cache(maxsize=8192)
 def _written_period(text: str, split: bool, year_end: int | None) -> Moment | None:
     """Read a year, half-year, quarter or month. ``split`` reads 2011/12 as a year."""
+    if len(ends := _DATE.findall(text)) == 2:
+        # A period written as its first and last dates, in whichever order of day and month fits.
+        for first, last in zip(*map(readings, ends), strict=True):
+            months = round((last - first).days / 30.4) if first and last else 0
+            if first and first.day == 1 and months in GRAINS:
+                return Moment(month_of(first), months)
+        return None
+    is_amount = re.search(r"(?<![QqHh])\d[.,']\d|^[-(]?[$€£¥]?\s*\d{1,3}\s\d\d\W*$", text)
+    if is_amount and not re.fullmatch(r"\d\d\.\d{4}|\d{4}\.\d\d?", text):
+        return None
     text, months, part = words.plain(text), 12, 1
     for length, pattern in _PARTS:
         if match := pattern.search(text):

@@ -110,7 +110,8 @@ class Arrays:
 
 
 def increments(cumulative: FloatArray) -> FloatArray:
-    return np.diff(cumulative, axis=1, prepend=0.0)
+    # This is several times faster than np.diff with prepend=.
+    return np.concatenate([cumulative[:, :1], cumulative[:, 1:] - cumulative[:, :-1]], axis=1)
 
 
 def check_whole_exposure(arrays: Arrays) -> None:

@@ -58,6 +58,9 @@ from triangle_glm.triangles.grid import MAX_AMOUNT, Grid, Labels, as_list, per_o
 # Typed columns
 
 
+NO_AMOUNT = "the amount is missing. Give it, write 0, or remove the row."
+
+
 def tidy(label: Any) -> Any:
     """Return a label as a plain Python value, None if it is blank."""
     if isinstance(label, str):
@@ -90,13 +93,17 @@ class Records:
         levels = [name for name in frame.index.names if name is not None]
         if levels and not set(levels) & set(frame.columns):
             frame = frame.reset_index(levels)
-        self.frame, self.dayfirst = frame, dayfirst
+        self.frame, self.names, self.dayfirst = frame, list(frame.columns), dayfirst
+        self._coded: dict[Any, tuple[IntArray, list[Any]]] = {}
 
     def __len__(self) -> int:
         return len(self.frame)
 
+    def __contains__(self, name: object) -> bool:
+        return has_column(self.names, name)
+
     def position(self, name: object) -> int:
-        return find_column(list(self.frame.columns), name)
+        return find_column(self.names, name)
 
     def column(self, name: object) -> pd.Series:
         return self.frame.iloc[:, self.position(name)]
@@ -119,17 +126,21 @@ class Records:
     def _distinct(
         self, name: object, clean: Callable[[Any], Any], blanks: bool
     ) -> tuple[IntArray, list[Any]]:
-        try:
-            codes, raw = pd.factorize(self.column(name))
-        except TypeError:
-            raise DataError(f"Column {name!r} holds lists or the like. Give it labels.") from None
-        places: dict[Any, int] = {}
-        tidied = map(clean, raw.tolist())
-        merged = [-1 if x is None else places.setdefault(x, len(places)) for x in tidied]
-        codes = np.array([*merged, -1])[codes]
+        if (key := (self.position(name), clean)) not in self._coded:
+            try:
+                codes, raw = pd.factorize(self.column(name))
+            except TypeError:
+                raise DataError(
+                    f"Column {name!r} holds lists or the like. Give it labels."
+                ) from None
+            places: dict[Any, int] = {}
+            tidied = map(clean, raw.tolist())
+            merged = [-1 if x is None else places.setdefault(x, len(places)) for x in tidied]
+            self._coded[key] = np.array([*merged, -1])[codes], list(places)
+        codes, labels = self._coded[key]
         if not blanks and codes.min() < 0:
             raise self.refuse(int(codes.argmin()), name, "it is blank. Fill it, or remove the row.")
-        return codes, list(places)
+        return codes, labels
 
     def marked_amounts(self, name: object) -> tuple[FloatArray, IntArray]:
         """Return a column's numbers, and the mark of each cell: `NUMBER`, `BLANK` and so on."""
@@ -153,16 +164,19 @@ class Records:
             row, name, f"{cell!r} is not a finite number up to {MAX_AMOUNT:g}. Correct the cell."
         )
 
+    def unchecked_amounts(self, name: object) -> FloatArray:
+        """Return a column in which a dash is zero, a blank NaN, and what is no number infinite."""
+        values, marks = self.marked_amounts(name)
+        values[marks == DASH], values[marks > DASH] = 0.0, np.inf
+        return values
+
     def amounts(self, name: object, *, blanks: bool = False) -> FloatArray:
         """Return a column of numbers, in which a dash is zero and a blank, if allowed, NaN."""
-        values, marks = self.marked_amounts(name)
-        if marks.any():
-            if marks.max() > DASH:
-                raise self.amount_error(int((marks > DASH).argmax()), name)
-            if not blanks and (marks == BLANK).any():
-                problem = "the amount is missing. Give it, write 0, or remove the row."
-                raise self.refuse(int((marks == BLANK).argmax()), name, problem)
-            values[marks == DASH] = 0.0
+        values = self.unchecked_amounts(name)
+        if (bad := np.isinf(values)).any():
+            raise self.amount_error(int(bad.argmax()), name)
+        if not blanks and (blank := np.isnan(values)).any():
+            raise self.refuse(int(blank.argmax()), name, NO_AMOUNT)
         return values
 
     def dates(
@@ -317,28 +331,19 @@ def long_cells(
 
 def names_column(table: Records, exposure: Any) -> bool:
     """Return whether ``exposure`` is the name of a column rather than the numbers themselves."""
-    if isinstance(exposure, str):
-        return True
-    return isinstance(exposure, Hashable) and exposure in table.frame.columns
-
-
-def exposure_of(table: Records, exposure: Any, built: PlacedAmounts) -> FloatArray | None:
-    """Return the exposure for each origin, from a column of the table or as it is given."""
-    if exposure is None:
-        return None
-    if not names_column(table, exposure):
-        return per_origin_or_cell(exposure, built.grid, "exposure", signed=True)
-    column = table.amounts(exposure, blanks=True)
-    return exposure_by_origin(column, built.entries, built.grid, table, exposure)
+    return isinstance(exposure, str) or (isinstance(exposure, Hashable) and exposure in table.names)
 
 
 def exposure_by_origin(
-    column: FloatArray, entries: IntArray, grid: Grid, table: Records, name: object
+    table: Records, name: object, column: FloatArray, built: PlacedAmounts
 ) -> FloatArray:
-    """Return the one number that a column gives for each origin; it may be given only once."""
+    """Return the one number that a column gives for each origin, from its `unchecked_amounts`."""
+    entries, grid = built.entries, built.grid
     cells = np.where(entries >= 0, column[entries], np.nan)
     most, least = np.fmax.reduce(cells, axis=1), np.fmin.reduce(cells, axis=1)
-    if ((most == least) & (np.abs(most) <= MAX_AMOUNT)).all():
+    if (bad := np.isinf(cells)).any():
+        raise table.amount_error(int(entries[bad].min()), name)
+    if (most == least).all():
         return most[:, None]
     if (varies := most > least).any():
         row = int(varies.argmax())
@@ -417,9 +422,8 @@ class GroupBuilder:
         latest = values[grid.calendar == grid.valuation]
         if not grid.future.any():
             return bool(latest.all() and not (values[-1, -1] == values[-1, -2:-1]).any())
-        return self.options.zeros == "data" or bool(
-            np.nansum(np.abs(latest)) or not np.nansum(np.abs(values))
-        )
+        moved = (np.abs(latest) > 0).any()
+        return bool(moved or self.options.zeros == "data" or not (np.abs(values) > 0).any())
 
     def _on_common_calendar(self, rows: IntArray) -> PlacedAmounts:
         """Add the cells that other groups have and this one lacks, as cells with no movement."""

@@ -33,7 +33,7 @@ from triangle_glm.timeline import words
 from triangle_glm.timeline.periods import GRAINS, show
 from triangle_glm.triangles.arrays import Arrays, Regraining, added, cut_at, deflated, scaled
 from triangle_glm.triangles.axes import BuildOptions
-from triangle_glm.triangles.cells import DASH, PlacedAmounts, build, build_rectangle
+from triangle_glm.triangles.cells import PlacedAmounts, build, build_rectangle
 from triangle_glm.triangles.grid import (
     ByOriginOrCell,
     Grid,
@@ -49,7 +49,6 @@ from triangle_glm.triangles.tables import (
     GroupBuilder,
     Records,
     exposure_by_origin,
-    exposure_of,
     groups,
     long_cells,
     names_column,
@@ -211,8 +210,10 @@ class Triangle:
         )
         table = Records(frame, dayfirst=dayfirst)
         built = build(long_cells(table, origin, value, dev, valuation), options)
-        sizes = exposure_of(table, exposure, built)
-        triangle = from_placed(built, cumulative=cumulative, exposure=sizes)
+        sizes: Any = exposure
+        if names_column(table, exposure):
+            sizes = exposure_by_origin(table, exposure, table.unchecked_amounts(exposure), built)
+        triangle = from_placed(built, cumulative=cumulative).with_exposure(sizes)
         if as_of is None:
             check_last_diagonal(triangle, "Give its valuation date in a column, as valuation=")
         earned = words.is_earned(exposure) if as_of is None else None
@@ -836,8 +837,8 @@ def split_long(
     if exposure is not None:
         if not names_column(table, exposure):
             raise DataError("exposure= must name a column when a table holds many triangles.")
-        exposures, marks = table.marked_amounts(exposure)
-        exposures[marks == DASH] = 0.0
+        exposures = table.unchecked_amounts(exposure)
+    underwriting = words.by_underwriting([origin]) if underwriting is None else underwriting
     triangles: Triangles = {}
     caveats, earned = {}, words.is_earned(exposure) if chosen.as_of is None else None
     for key, rows in groups(table, by).items():
@@ -846,9 +847,7 @@ def split_long(
                 built = builder.build(rows)
             size = None
             if exposure is not None:
-                if marks[rows].max() > DASH:
-                    raise table.amount_error(int(rows[marks[rows].argmax()]), exposure)
-                size = exposure_by_origin(exposures, built.entries, built.grid, table, exposure)
+                size = exposure_by_origin(table, exposure, exposures, built)
             triangle = from_placed(built, cumulative=cumulative, exposure=size)
             # A reader passes its own `Records`, and makes this check once it has seen the titles.
             if table is not frame and chosen.as_of is None:
