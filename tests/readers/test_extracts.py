@@ -282,6 +282,33 @@ def test_copies_and_claims_with_two_accident_dates_are_reported_with_their_amoun
     assert "2,800.00 in 'paid': X (2023-01-01 and 2023-01-02)" in dates
 
 
+def test_an_export_that_overlaps_the_one_before_is_not_added_unless_that_is_confirmed(source):
+    again = ROWS[ROWS["booked"].dt.to_period("M") == "2024-06"]
+    rows = pd.concat([ROWS, again], ignore_index=True)
+    amount = f"{len(again)} duplicated row.*{again['paid'].sum():,.2f}"
+    with pytest.raises(tg.DataError, match=f"{amount}.*rows of 2024-06.*add_up=True"):
+        tg.read_segment(source(rows), **DATED, claim="claim id")
+    segment = tg.read_segment(source(rows), **DATED, claim="claim id", add_up=True)
+    np.testing.assert_allclose(segment.paid.cumulative, slowly(rows)["paid"])
+
+
+def test_a_row_that_repeats_a_transaction_number_is_refused_and_one_of_a_payment_code_is_not():
+    rows = ROWS[ROWS["booked"] < "2025"]
+    numbered = rows.assign(transaction_id=range(len(rows)))
+    with pytest.raises(tg.DataError, match=r"1 duplicated row.*own 'transaction_id'"):
+        tg.read_segment(pd.concat([numbered, numbered[:1]]), **DATED)
+    coded = rows.assign(payment_code=np.arange(len(rows)) % 3)
+    with pytest.warns(tg.TriangleWarning, match="1 duplicated row"):
+        tg.read_segment(pd.concat([coded, coded[:1]]), **DATED)
+
+
+def test_a_claim_that_a_loss_run_lists_twice_is_refused():
+    text = "claim,loss,run,paid\nA,2023-03-09,2023-12-31,40\n" + 2 * "A,2023-03-09,2024-12-31,90\n"
+    columns = {"claim": "claim", "origin": "loss", "valuation": "run", "value": "paid"}
+    with pytest.raises(tg.DataError, match=r"90\.00 in 'paid'.*each claim once"):
+        tg.read_triangle(io.StringIO(text), cumulative=True, grain="Y", **columns)
+
+
 def test_a_large_file_is_asked_about_dates_and_decimals_that_it_leaves_open(large):
     lines = [f"C{k};0{k % 9 + 1}/01/2023;1{k % 3}/11/2024;{k % 7 + 1}.234" for k in range(500)]
     text = "\n".join(["claim;loss_date;booked;paid", *lines])

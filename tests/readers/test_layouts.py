@@ -558,3 +558,11 @@ def test_per_cent_with_no_sign_or_title_is_warned_of():
     with pytest.warns(tg.TriangleWarning, match="may be ratios"):
         read(text)
     assert read("Paid claims in millions\n" + text).latest.sum() == pytest.approx(289.8)
+
+
+@pytest.mark.parametrize(
+    ("header", "rest"), [("Year,Age", ""), ("Year,Age,Paid", ","), ("Year,Age,Line", ",Motor")]
+)
+def test_a_long_table_without_amounts_is_refused_as_such(header, rest):
+    with pytest.raises(tg.DataError, match=r"no column of amounts .*'Year' and 'Age'"):
+        read(long(header, lambda i, j, _: f"{YEARS[i]},{12 * j + 12}{rest}"))

@@ -8,6 +8,7 @@ import pytest
 import triangle_glm as tg
 from tests.readers.workbooks import workbook
 from triangle_glm.readers.read import Reader
+from triangle_glm.readers.scan import Contents
 from triangle_glm.readers.segments import read_book
 
 PAID, INCURRED = [[40, 80, 90], [44, 85], [50]], [[85, 95, 92], [90, 99], [105]]
@@ -15,7 +16,8 @@ PREMIUM = [150, 160, 170]
 
 
 def list_contents(source, **hints):
-    return Reader(source).scan(hints)
+    parts = Reader(source).parts(hints)
+    return Contents("", parts, parts)
 
 
 def block(rows, times=1, title=None, premium=False):

@@ -66,7 +66,8 @@ READING: Flags = {
     "value": {"metavar": "COLUMN", "help": "column of amounts"},
     "exposure": {
         "type": column_or_numbers,
-        "help": "column of premiums, a JSON list by origin, or a table: file=premium.csv,value=earned",
+        "help": "column of premiums, a JSON list by origin, or a table: "
+        "file=premium.csv,origin=year,value=earned",
     },
     "exposure_earned": {
         "action": BooleanOptionalAction,
@@ -96,7 +97,10 @@ READING: Flags = {
         "metavar": "COLUMN",
         "help": "the cells are ratios to this premium",
     },
-    "add_up": {**SWITCH, "help": "add the rows of each cell, such as payments by lag"},
+    "add_up": {
+        **SWITCH,
+        "help": "add the rows of each cell, such as payments by lag; or duplicated transactions",
+    },
     "year_length": {
         "type": float,
         "metavar": "365",
@@ -107,7 +111,8 @@ READING: Flags = {
         "type": conditions,
         "action": _Where,
         "metavar": "COLUMN=VALUE",
-        "help": "read only these rows; COLUMN!=VALUE leaves rows out; may be repeated",
+        "help": "read only these rows; COLUMN!=VALUE leaves rows out, and COLUMN= is a blank; "
+        "may be repeated",
     },
     "claim": {
         "metavar": "COLUMN",
@@ -126,15 +131,18 @@ EXCLUDING: Flags = {
         "metavar": "ORIGIN:AGE,...",
         "help": "link ratios, each by the age at which it starts, as 2019:12 or 2019:12-24",
     },
-    "exclude_origins": {"type": names, "metavar": "ORIGINS"},
-    "exclude_calendars": {"type": names, "metavar": "PERIODS"},
+    "exclude_origins": {"type": names, "metavar": "ORIGINS", "help": "as 2019,2020"},
+    "exclude_calendars": {"type": names, "metavar": "PERIODS", "help": "diagonals, as 2020,2021"},
 }
 
 MEASURES: Flags = {
     "paid": {"metavar": "NAME", "help": "the column, sheet or block of paid amounts"},
     "incurred": {"metavar": "NAME", "help": "that of paid plus case reserves"},
     "case": {"metavar": "NAME", "help": "that of case reserves, in place of --incurred"},
-    "case_balance": {"metavar": "COLUMN", "help": "each claim's case reserve after a transaction"},
+    "case_balance": {
+        "metavar": "COLUMN",
+        "help": "each claim's case reserve after a transaction, where --case is its change",
+    },
     "reported_count": {"metavar": "NAME", "help": "that of the numbers of claims reported"},
     "closed_count": {"metavar": "NAME", "help": "that of the numbers of claims closed"},
 }
@@ -142,7 +150,8 @@ ON: Flags = {
     "on": {
         "choices": [name for name in MEASURES if name != "case_balance"],
         "metavar": "MEASURE",
-        "help": "what a model of one triangle fits: paid (default), incurred, reported_count, ...",
+        "help": "what a model of one triangle fits: paid (default), incurred, reported_count, ...; "
+        "the reserve of incurred is the IBNR, without the case reserves",
     }
 }
 
@@ -171,7 +180,8 @@ OUTPUT: Flags = {
     "discount": {
         "type": literal,
         "metavar": "RATE",
-        "help": "0.03, a JSON list of spot rates, or a file of terms in years and their rates",
+        "help": "0.03, a JSON list of spot rates, or a file of terms in years and their rates; "
+        "the nominal table is printed first",
     },
     "bootstrap": {"type": int, "metavar": "N", "help": "also simulate N outcomes"},
     "seed": {"type": int, "metavar": "S", "help": "seed of the simulation"},
@@ -212,11 +222,16 @@ VIEWS: Flags = FUTURE | {
         "metavar": "COST",
         "help": "also give the risk margin, by the EU rule or at this cost; needs --discount",
     },
-    "next_period": {"type": float, "metavar": "EXPOSURE", "help": "also predict the next origin"},
+    "next_period": {
+        "type": float,
+        "metavar": "EXPOSURE",
+        "help": "also predict the next origin, from a credibility model",
+    },
     "leave_out": {
         "action": "append",
         "metavar": "KEY",
-        "help": "a triangle of --by to leave out of the total on purpose; may be repeated",
+        "help": "a triangle of --by to leave out on purpose, since there is no total while one fails; "
+        "may be repeated",
     },
     "correlation": {
         "type": literal,
@@ -238,7 +253,8 @@ _ANY_MODEL: Flags = {
         "type": setting,
         "action": "append",
         "metavar": "KEY=VALUE",
-        "help": "any keyword of the model, such as one from another package; may be repeated",
+        "help": "any keyword of the model, such as one whose flag the command uses itself; the value "
+        "is read as JSON if it can be; may be repeated",
     },
 }
 _FILE_HINTS = (
@@ -257,7 +273,7 @@ RECORDS: Flags = {
     "reported": {"metavar": "COLUMN", "help": "dates of notification (default: report)"},
     "date": {"metavar": "COLUMN", "help": "dates of payments and revisions (default: date)"},
     "paid": {"metavar": "COLUMN", "help": "amounts paid on those dates (default: paid)"},
-    "case": {"metavar": "COLUMN", "help": "case estimates outstanding after them"},
+    "case": {"metavar": "COLUMN", "help": "case estimates outstanding after them (default: none)"},
     "case_movement": {"metavar": "COLUMN", "help": "or the changes in those estimates"},
     "count": {"metavar": "COLUMN", "help": "numbers of claims, for grouped records"},
     "cumulative": {**SWITCH, "help": "the paid amounts are each claim's total to date"},
@@ -349,7 +365,8 @@ _FITTING_COMMANDS = {
         spellings=["--model", "--models"],
         type=names,
         action="extend",
-        help=f"several, with commas (default: {','.join(COMPARED)})",
+        help=f"several, with commas (default: {','.join(COMPARED)}); an option goes to each that "
+        "takes it",
     ),
     "backtest": _fitting(
         "Score a model on held-out diagonals.",
@@ -513,7 +530,11 @@ def _list_of_models() -> str:
     others = [name for name in registry.names() if name not in (*registry.USUAL, "claims")]
     usual = [f"  {name:22}{summary}" for name, summary in registry.USUAL.items()]
     more = fill(", ".join(others), 78, initial_indent="  ", subsequent_indent="  ")
-    hint = "A model's own flags, such as --formula, are listed by: --model NAME --help"
+    hint = (
+        "A model's own flags, such as --formula, are listed by: --model NAME --help\n"
+        "For a model that takes a --pattern, --factors, --last and --average select\n"
+        "the factors of a chain ladder on the same triangle, whose pattern is used."
+    )
     return "\n".join(["the usual models:", *usual, "", "other models:", more, "", hint])
 
 

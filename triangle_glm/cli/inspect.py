@@ -11,14 +11,15 @@ from triangle_glm.cli.console import Output, flags_for, given, in_flags, shell_l
 from triangle_glm.cli.flags import READING
 from triangle_glm.errors import DataError
 from triangle_glm.readers.read import Reader
-from triangle_glm.readers.scan import FilePart
+from triangle_glm.readers.scan import Contents, FilePart
 
 _INDENTED = TextWrapper(98, " " * 3, " " * 5, break_on_hyphens=False, break_long_words=False)
 
 
 def run(args: Namespace) -> Output:
-    contents = Reader(args.file).scan(given(args, ["cumulative", "by", *READING]))
-    parts = contents.parts
+    reader = Reader(args.file)
+    parts = reader.parts(given(args, ["cumulative", "by", *READING]))
+    contents = Contents(reader.file.name, parts, parts)
     if len(parts) == 1 and parts[0].problem:
         raise DataError(parts[0].problem)
     counts = Counter(part.segment for part in parts if part.measure and part.triangle)

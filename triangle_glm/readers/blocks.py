@@ -49,32 +49,23 @@ from triangle_glm.triangles.cells import TEXT
 _REACH = 12
 
 
-@dataclass(frozen=True)
-class SheetBlock:
-    """The cells of one table, and the numbers of the lines and columns that it only shares."""
-
-    sheet: Sheet
-    shared_lines: frozenset[int] = frozenset()
-    shared_columns: frozenset[int] = frozenset()
-
-    def turn(self) -> SheetBlock:
-        return SheetBlock(self.sheet.turn(), self.shared_columns, self.shared_lines)
-
-    def shared(self, sheet: Sheet) -> tuple[Any, Any]:
-        """Mark the shared rows and columns on a sheet that has them."""
-        return (
-            np.isin(sheet.lines, list(self.shared_lines)),
-            np.isin(sheet.columns, list(self.shared_columns)),
-        )
+def _shared(block: Sheet, sheet: Sheet) -> tuple[BoolArray, BoolArray]:
+    """Mark the rows and columns of a sheet that a block takes from the heading of another."""
+    lines, columns = block.shared
+    return np.isin(sheet.lines, [*lines]), np.isin(sheet.columns, [*columns])
 
 
-def _split(block: SheetBlock) -> list[SheetBlock]:
+def _own_cells(block: Sheet) -> BoolArray:
+    lines, columns = _shared(block, block)
+    return block.filled & ~lines[:, None] & ~columns
+
+
+def _split(block: Sheet) -> list[Sheet]:
     """Return the tables of a block."""
     beside = [part.turn() for part in _stacked(block.turn())]
     # Tables that stand apart, each with its own origins, need not be level with each other.
     apart = len(beside) > 1 and all(
-        part.shared_columns <= block.shared_columns and not part.sheet.filled[:, 0].any()
-        for part in beside[1:]
+        part.shared[1] <= block.shared[1] and not part.filled[:, 0].any() for part in beside[1:]
     )
     below = [block] if apart else _stacked(block)
     parts = below if len(below) > 1 else beside
@@ -100,11 +91,11 @@ def _listings(sheet: Sheet) -> BoolArray:
     return found & (found.any() and _side(rest) is not None)
 
 
-def _stacked(block: SheetBlock) -> list[SheetBlock]:
+def _stacked(block: Sheet) -> list[Sheet]:
     """Return the tables that lie one above another."""
-    if min(block.sheet.cells.shape) < 2:
+    if min(block.cells.shape) < 2:
         return [block]
-    rows = _RowKinds(block.sheet)
+    rows = _RowKinds(block)
     tables = rows.tables()
     if len(tables) < 2:
         return [block]
@@ -113,9 +104,8 @@ def _stacked(block: SheetBlock) -> list[SheetBlock]:
     for table, (top, end) in zip(tables, pairwise([*tops, len(rows.labels)]), strict=True):
         borrowed = heading if top and not rows.is_headed(top, table[0]) else []
         heading = borrowed or rows.heading(top, table)
-        shared = block.shared_lines | set(block.sheet.lines[borrowed].tolist())
-        sheet = block.sheet.part([*borrowed, *range(top, end)])
-        parts.append(SheetBlock(sheet, shared, block.shared_columns))
+        shared = block.shared[0] | set(block.lines[borrowed].tolist()), block.shared[1]
+        parts.append(block.part([*borrowed, *range(top, end)], shared=shared))
     return parts
 
 
@@ -355,7 +345,7 @@ _MOST_LINES = 3 * MAX_PERIODS
 class FoundTable:
     """A block with its layout, or the reason why it has none. Its nearest title comes first."""
 
-    block: SheetBlock
+    block: Sheet
     layout: WideLayout | DataError
     span: str = ""
     titles: tuple[str, ...] = ()
@@ -409,21 +399,17 @@ class SheetTables:
         if not sheet.filled.any():
             raise NoTable(f"{sheet.name} is empty. Check the export, or the cell_range=.")
         if grid:
-            return cls(
-                sheet, [_with_range_and_titles(SheetBlock(sheet), whole_grid(sheet), sheet)], []
-            )
+            return cls(sheet, [_with_range_and_titles(sheet, whole_grid(sheet), sheet)], [])
         # Worked out once here, this goes with the cells into every block.
         sheet.numeric  # noqa: B018
         found: list[FoundTable] = []
         listed = _listings(sheet)
-        for block in _split(SheetBlock(sheet.part(columns=~listed))):
+        for block in _split(sheet.part(columns=~listed)):
             found.append(_with_inherited_titles(_laid_out(block, origin, sheet), found[-1:]))
         triangles = _triangles(found)
         if listed.any():
             beside = sheet.part(columns=listed)
-            found.append(
-                FoundTable(SheetBlock(beside), NoTable(), beside.span(*beside.filled.nonzero()))
-            )
+            found.append(FoundTable(beside, NoTable(), beside.span(*beside.filled.nonzero())))
         return cls(sheet, triangles, [x for x in found if not any(x is y for y in triangles)])
 
     def within(self, cell_range: str, origin: object, *, grid: bool) -> SheetTables:
@@ -445,7 +431,7 @@ class SheetTables:
         if len(touched) != 1:
             return SheetTables.of(self.sheet.part(rows, columns), origin, grid=grid)
         if not grid:
-            shared = touched[0].block.shared(self.sheet)
+            shared = _shared(touched[0].block, self.sheet)
             rows, columns = rows | shared[0], columns | shared[1]
         inner = SheetTables.of(self.sheet.part(rows, columns), origin, grid=grid)
         return replace(
@@ -462,24 +448,22 @@ def check_lines(name: str, rows: int, columns: int) -> None:
         )
 
 
-def _laid_out(block: SheetBlock, origin: object, page: Sheet) -> FoundTable:
+def _laid_out(block: Sheet, origin: object, page: Sheet) -> FoundTable:
     """Return a block with its layout, or with the error that finding the layout raised."""
     try:
-        return _with_range_and_titles(block, find_layout(_complete(block.sheet), origin), page)
+        return _with_range_and_titles(block, find_layout(_complete(block), origin), page)
     except DataError as error:
-        lines, columns = block.shared(block.sheet)
-        own = block.sheet.filled & ~lines[:, None] & ~columns
-        return FoundTable(block, error, block.sheet.span(*np.nonzero(own)) if own.any() else "")
+        own = _own_cells(block)
+        return FoundTable(block, error, block.span(*np.nonzero(own)) if own.any() else "")
 
 
-def _with_range_and_titles(block: SheetBlock, layout: WideLayout, page: Sheet) -> FoundTable:
+def _with_range_and_titles(block: Sheet, layout: WideLayout, page: Sheet) -> FoundTable:
     """Give a block the range from its heading to its last period, and its titles."""
-    sheet = block.sheet
-    lines, columns = block.shared(sheet)
-    own = sheet.filled & ~lines[:, None] & ~columns
+    own = _own_cells(block)
     first, last = min(layout.rows), max(layout.rows)
-    top = first if layout.header is None or lines[layout.header] else layout.header
-    if top and top != first and sheet.lines[top] - sheet.lines[top - 1] == 1:
+    top = first if layout.header is None else layout.header
+    top = first if block.lines[top] in block.shared[0] else top
+    if top and top != first and block.lines[top] - block.lines[top - 1] == 1:
         top -= bool(own[top - 1].sum() > 1)
     for row in range(last + 1, len(own)):
         label = None if layout.side is None else as_label(layout.sheet.cells[row, layout.side])
@@ -487,7 +471,7 @@ def _with_range_and_titles(block: SheetBlock, layout: WideLayout, page: Sheet) -
             break
         last = row
     occupied = np.flatnonzero(own[top : last + 1].any(axis=0))
-    span = sheet.span([top, last], occupied if len(occupied) else layout.columns)
+    span = block.span([top, last], occupied if len(occupied) else layout.columns)
     return FoundTable(block, layout, span, _titles(layout, own, page))
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from triangle_glm.errors import DataError, check_choice, note, warn
 from triangle_glm.timeline.periods import month_end, month_of
-from triangle_glm.triangles.cells import before_the_record, between_known, partial_period_error
+from triangle_glm.triangles.cells import before_the_record, between_known
 from triangle_glm.triangles.grid import Grid
 from triangle_glm.triangles.triangle import Triangle, on_grid
 
@@ -37,7 +37,11 @@ def from_chainladder(other: Any, missing: str | None) -> Triangle:
     end = month_of(other.valuation_date)
     valuation, rest = divmod(end + 1 - start - ages[0], step)
     if rest:
-        raise DataError(str(partial_period_error(month_end(end), end - rest, step, end=end)))
+        raise DataError(
+            f"The last valuation, {month_end(end)}, covers only part of the period after "
+            f"{month_end(end - rest)}, so no development factor applies to it. Cut the chainladder "
+            "Triangle at that earlier date, or give it a finer grain."
+        )
     if (np.diff(ages) != step).any():
         raise DataError("The chainladder Triangle skips some ages. Convert it before slicing.")
     count = min(other.shape[2], valuation // (months // step) + 1)

@@ -116,7 +116,7 @@ def accident_dates(rows: Any, own: Sequence[str], measures: Sequence[str]) -> An
 
 def repeated_rows(rows: Any, cells: Sequence[str], measures: Sequence[str]) -> Any:
     """Return the rows that are alike in all ``cells``, with the number and sums of their ``copies``."""
-    alike = rows.group_by(*cells, *measures, "claim", "dated").agg(copies=nw.len())
+    alike = rows.group_by(*cells, *measures, "claim", "dated", "month").agg(copies=nw.len())
     alike = alike.with_columns(copies=nw.col("copies") - 1).filter(nw.col("copies") > 0)
     return alike.with_columns(nw.col(*measures).fill_null(0.0) * nw.col("copies"))
 

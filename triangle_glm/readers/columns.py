@@ -34,6 +34,7 @@ from triangle_glm.readers.headings import (
 )
 from triangle_glm.readers.hints import (
     AmountColumn,
+    FileFormat,
     Hints,
     Keywords,
     NoTable,
@@ -321,6 +322,16 @@ def named_header(sheet: Sheet, names: Sequence[object]) -> int:
     return -row
 
 
+def named_records(
+    page: Sheet | TypedTable, names: Sequence[object], form: FileFormat, dayfirst: bool | None
+) -> FileRecords:
+    """Return the rows of a page under the heading that has most of the given column names."""
+    if isinstance(page, TypedTable):
+        return FileRecords(page, None, form.decimal, dayfirst)
+    page = page.within(form.cell_range)
+    return FileRecords(page, named_header(page, names), form.decimal, dayfirst)
+
+
 def guessed_header(sheet: Sheet) -> tuple[int | None, int] | None:
     """Return the row of column names (None if there is none) and the first row of a long table."""
     head = sheet.part(slice(_HEAD), slice(200))
@@ -472,13 +483,20 @@ def find_roles(table: FileRecords, hints: Hints) -> tuple[Roles, tuple[AmountCol
         roles = Roles(roles.origin, date=roles.axis, value=roles.value)
     if roles.value is not None:
         return roles, ()
-    choices = _claims_columns(table, roles, [c for c in free if c.name not in roles.named.values()])
-    return replace(
-        roles,
-        **_only_candidate(
-            table, [{"value": x.name} for x in choices[:1] if x.is_likely], "amounts"
-        ),
-    ), choices
+    free = [c for c in free if c.name not in roles.named.values()]
+    choices = _claims_columns(table, roles, free)
+    if choices and choices[0].is_likely:
+        return replace(roles, value=choices[0].name), choices
+    if numeric := [c.name for c in free if c.numeric]:
+        raise DataError(
+            f"In {table.name} no column was recognised as the amounts. Add one, or if they are in "
+            f"{listing(map(repr, numeric), most=15)}, name it with value=."
+        )
+    raise DataError(
+        f"There is no column of amounts in {table.name}: {roles.origin!r} and {roles.axis!r} hold "
+        "periods, and no other column holds numbers. Check the export, or name the amounts with "
+        "value= to see why they are not read."
+    )
 
 
 def _unassigned(table: FileRecords, roles: Roles, hints: Hints) -> list[ColumnSample]:
@@ -592,11 +610,7 @@ def _step(column: ColumnSample) -> float:
     return usual_step(numbers, (1, 12, 6, 3)) or 1
 
 
-_KEYWORDS = {
-    "origins": "origin=",
-    "amounts": "value=",
-    "ages or dates": "dev=, valuation= or date=",
-}
+_KEYWORDS = {"origins": "origin=", "ages or dates": "dev=, valuation= or date="}
 
 
 def _only_candidate(table: FileRecords, answers: list[Keywords], what: str) -> Keywords:

@@ -99,7 +99,11 @@ _PATTERN_FORM = (
 
 
 def read_pattern(path: str) -> dict[str, Any]:
-    """Return a table of factors or of shares developed, or JSON, as `Pattern.from_dict` takes it."""
+    """Return a table of factors or of shares developed, or JSON, as `Pattern.from_dict` takes it.
+
+    A column is headed ``age``, in months, and another ``factor``, ``cdf`` or ``developed``, or in
+    words such as "Selected LDF" or "% developed". Cells may have per cent signs or decimal commas.
+    """
     file = File(path)
     if re.match(rb"(\xef\xbb\xbf)?\s*\{", file.head):
         try:

@@ -234,11 +234,11 @@ class ExtractTable(ColumnTable):
         if self.runs:
             self._run_months()
         claims = self._claim_sums(hints.by)
-        if self.claim is not None:
+        if self.claim is not None and not hints.add_up:
             moving = [
                 x for kind, x in self.names.items() if not (kind == "case" and claims.balances)
             ]
-            extract.warn_of_copies(chosen, moving, self.calendar.end)
+            extract.check_copies(chosen, moving, self.calendar.end, runs=self.runs)
         if self.runs or hints.claim is not None:
             sums = claims.cells(chosen)
             made = [] if hints.claim is not None else ["reported_count", "closed_count"]

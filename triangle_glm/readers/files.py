@@ -146,8 +146,7 @@ class File:
         digest = hashlib.sha256()
         for path in self._paths:
             with _opening(path), open(path, "rb") as file:
-                while piece := file.read(LEAST_BYTES):
-                    digest.update(piece)
+                hashlib.file_digest(file, lambda: digest)
         return digest.hexdigest()
 
     def pages(self, form: FileFormat) -> list[Page]:

@@ -382,6 +382,14 @@ def _unlabelled(sheet: Sheet) -> WideLayout:
             "this row is longer than the one above it, and no row has a label. Add the origins."
         )
         raise sheet.refuse(layout.rows[longer[0] + 1], layout.columns[0], problem)
+    names = [] if above is None else sheet.cells[above]
+    kinds = words.ORIGIN, words.AGE, words.VALUATION, words.DATE
+    periods = [k for k, name in enumerate(names) if any(name in kind for kind in kinds)]
+    if len(periods) == 2 and {*layout.numeric.nonzero()[1]} <= {*periods}:
+        raise NoTable(
+            f"There is no column of amounts in {sheet.name}, only {names[periods[0]]!r} and "
+            f"{names[periods[1]]!r}, which hold periods. Check the export."
+        )
     unsplit = sheet.separator is not None and bool(sheet.numeric.sum() < 0.6 * sheet.filled.sum())
     raise NoTable(
         f"No triangle was found in {sheet.name}: it has no row of evenly spaced ages or dates over "

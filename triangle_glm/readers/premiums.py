@@ -17,7 +17,7 @@ from triangle_glm.errors import (
     settled,
     with_advice,
 )
-from triangle_glm.readers.columns import FileRecords, named_header
+from triangle_glm.readers.columns import FileRecords, named_records
 from triangle_glm.readers.files import File
 from triangle_glm.readers.hints import FileFormat, Hints, in_file
 from triangle_glm.readers.overlaps import is_total
@@ -112,13 +112,10 @@ def _table(file: File, given: Mapping[str, Any], dayfirst: bool | None) -> FileR
             f"{file.name} has the sheets {listing(map(repr, file.sheet_names))}. Name that of the "
             "premiums with the key 'sheet' of exposure=."
         )
-    header = None
-    if isinstance(page, Sheet):
-        page = page.within(form.cell_range)
-        names = [given[key] for key in ("origin", "value") if key in given]
-        names = names or [x for x in page.cells[:20].flat if x in words.PREMIUM] or ["premium"]
-        header = named_header(page, names)
-    return FileRecords(page, header, form.decimal, given.get("dayfirst", dayfirst))
+    names = [given[key] for key in ("origin", "value") if key in given]
+    if not names and isinstance(page, Sheet):
+        names = [x for x in page.within(form.cell_range).cells[:20].flat if x in words.PREMIUM]
+    return named_records(page, names or ["premium"], form, given.get("dayfirst", dayfirst))
 
 
 def _column(table: FileRecords, given: Mapping[str, Any], key: str, likely: list[Any]) -> Any:

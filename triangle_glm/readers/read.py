@@ -23,7 +23,7 @@ from triangle_glm.errors import (
     warn,
 )
 from triangle_glm.readers.blocks import SheetTables, check_lines
-from triangle_glm.readers.columns import FileRecords, named_header
+from triangle_glm.readers.columns import FileRecords, named_records
 from triangle_glm.readers.engines import LargeTable
 from triangle_glm.readers.extract import MEASURE_KEYWORDS, ExtractTable
 from triangle_glm.readers.files import DataSource, File, Page
@@ -43,7 +43,6 @@ from triangle_glm.readers.premiums import names_table, source_of, with_premiums
 from triangle_glm.readers.saved import SavedTable, is_saved, saved_titles
 from triangle_glm.readers.scan import (
     KINDS,
-    Contents,
     FilePart,
     Table,
     named,
@@ -110,13 +109,17 @@ def read_triangle(
     dev, valuation, date : column name, optional
         One of the three: ages, valuation dates, or the dates of payments that are to be added up.
     exposure : column name, array-like or dict, optional
-        Premiums or other exposures by origin. A column is attached only if it is named here. A
-        second table is given as ``{"file": ..., "origin": ..., "value": ..., "where": ...}``; see
-        :doc:`/guides/extracts`.
+        Premiums or other exposures by origin. They are attached only if they are named here, by a
+        heading beside the triangle or in a small table by origin, or by their sheet.
+
+        A second table is given as ``{"file": ..., "origin": ..., "value": ..., "where": ...}``,
+        with ``sheet``, ``decimal`` and the other keywords of a file's format if it needs them. In
+        Python ``file`` may be a DataFrame. The triangle's own ``where`` applies to the columns that
+        both tables have. Months and quarters are added into origins, and none may be missing.
     exposure_earned : bool, optional
         Whether the exposure of an unfinished period is what has been earned so far, or the whole
-        period's. By default it is inferred from the heading: "Earned premium", or "Written" or
-        "Full-year".
+        period's. By default it is inferred from the heading: "earned" or "to date", and else
+        "written", "full-year" or "plan". If nothing says, see `Triangle.with_exposure`.
     underwriting : bool, optional
         Whether the origins are underwriting periods. By default a heading or title says so, as
         "Underwriting year", "Policy year" or "Year of account" does.
@@ -125,19 +128,24 @@ def read_triangle(
     as_of : date or period, optional
         Leave out whatever is later. For payments it is the valuation date.
     valued_at : date, optional
-        The date of a last diagonal that covers part of a period; by default that in the title.
+        The date of a last diagonal that covers part of a period; by default that in a title such
+        as "at 30 June 2024". If the newest origin is then not clearly smaller than the others, the
+        years may be fiscal, and the reader asks for this or for ``year_end``.
     year_end : int, optional
         The month in which years such as ``FY2020`` or ``2019/20`` end.
     layout : {"wide", "transposed", "grid", "long"}, optional
         Origins down, origins across, amounts with no labels, or a row for each cell or payment.
     sheet : str or int, optional
-        A sheet's name, or its position from 0.
+        A sheet's name, or its position from 0. A hidden sheet is read only if it is named.
     cell_range : str, optional
         Such as ``"B4:H10"``, labels included; for text files too.
     encoding, separator : str, optional
-        Of a text file.
+        Of a text file. By default the encoding is UTF-8, UTF-16, UTF-32 or else Windows-1252, and the
+        separator is found among commas, semicolons, tabs, bars, ``&``, spaces and a few others.
     decimal : {".", ","}, optional
-        The decimal mark, where only numbers such as 1.234 occur.
+        The decimal mark, where only numbers such as 1.234 occur. By default the file's other numbers
+        show it. Failing that its conventions do: its separator, its currency, and whether amounts
+        below 1,000 have a mark. ``source`` then says which was assumed.
     dayfirst : bool, optional
         Whether 01/02/2024 is 1 February, where the dates do not show it.
     missing : {"unknown", "zero"}, optional
@@ -147,26 +155,62 @@ def read_triangle(
         The meaning of zeros, or of repeated cumulative amounts, after the last diagonal that
         moves. By default it is inferred from their shape.
     dash : {"zero", "unknown"}, optional
-        The meaning of a dash in a past cell: by default zero, unless it looks like a gap in the
-        record.
+        The meaning of a dash in a past cell: by default zero. Inside a row of amounts to date, or
+        across the early diagonals, it is taken as unknown, with a warning.
     ratio_to : column name, array-like or number, optional
         The premiums by which to multiply cells that are loss ratios. 1 confirms that cells which
-        look like ratios are amounts.
+        look like ratios are amounts. Ratios without a sign are per cent if they are above 5 and a
+        title calls them ratios or percentages.
     add_up : bool, optional
         Add the rows of a long table that share a cell, such as payments with a lag but no date.
+        In an extract it confirms that rows which are alike in every column are all to be added.
     year_length : float, optional
         For payments whose dates are plain numbers, how many make a year: with 365, days 1 to 365
         are the first. ``as_of`` is then such a number too.
     without_prior : bool, optional
-        Leave out a row such as "Prior", whose unpaid claims are then in no reserve.
+        Leave out a row such as "Prior", whose unpaid claims are then in no reserve. Solvency II's
+        template S.19.01 has one.
     where : dict, optional
         The rows to read, of a long table or a wide one: ``{"line": "Motor"}``, a list of values,
-        or ``{"line": {"not": "Home"}}``. ``""`` is a blank.
+        or ``{"line": {"not": "Home"}}``. ``""`` is a blank, and keys that differ only in case or
+        spacing are one. In a wide table the keys stand left of the ages, and one that is written
+        once holds until the next. Of rows or columns that alternate between measures,
+        ``{"Basis": "Paid"}`` reads one, or ``{"measure": "Paid"}`` if their names have no heading.
     claim : column name, optional
         The claim numbers of transactions or of loss runs.
     layer : (float, float), optional
         The part of each claim's amount to date that is read: ``(0, 100_000)`` caps it, and
         ``(100_000, inf)`` is the excess. With a column of events as ``claim``, that of each event.
+        It applies to the rows that ``where`` keeps. Layers that meet add up to the whole in every
+        cell, and an upper layer counts the claims that stand above its start.
+
+    Notes
+    -----
+    Titles, two-row headers, blank lines, totals, ultimates, factors and premiums are set aside. The
+    reader stops, and names the remedy, if it sees:
+
+    - several triangles, on one sheet or on several;
+    - percentages, small cells beside a premium or under a title such as "loss ratio", or
+      development factors;
+    - a square that runs past the date in its title, or a lower half that looks calculated;
+    - a lower half of zeros that may be either the future or data;
+    - a last diagonal that is mostly blank, or a newest origin such as "2024 YTD" with the age of a
+      whole period;
+    - a row or column of amounts that has no period as its label and may belong to the triangle;
+    - a row such as "Prior", or a title that names both accident and underwriting years;
+    - a title or a heading that contradicts ``cumulative``, unless the amounts' shape contradicts the
+      title too.
+
+    In an extract, a bad cell and a payment before its accident are refused. A claim with two accident
+    dates draws a warning, and each row keeps its own origin. Rows that are alike in every column
+    draw a warning too, since a claim may have two equal payments on one day. They are refused in
+    loss runs, if they repeat a transaction's number, or if most of a month's rows are repeated.
+    Those checks of claims need ``claim`` beyond 200,000 rows or 16 MB, and in an engine's table.
+
+    A file may have 250 MB, and so may an unpacked workbook; a table 40 million cells; and a triangle
+    1,200 periods on either axis. An extract in CSV or Parquet may have any size: DuckDB adds it up,
+    within about 1.2 GB of memory and then in the temporary folder. A workbook with a password is not
+    read.
 
     Examples
     --------
@@ -188,13 +232,7 @@ def read_records(
 ) -> FileRecords:
     """Return the one table that has some columns, without the totals and notes among its ``dates``."""
     file, form = File(path), FileFormat(**hints)
-
-    def find(page: Page) -> FileRecords:
-        if not isinstance(page, Sheet):
-            return FileRecords(page, None, form.decimal, dayfirst)
-        page = page.within(form.cell_range)
-        return FileRecords(page, named_header(page, names), form.decimal, dayfirst)
-
+    find = partial(named_records, names=names, form=form, dayfirst=dayfirst)
     pages = list(_pages_with_data(file, file.pages(form), find))
     if len(pages) > 1:
         raise DataError(_which_table(file.name, "sheet", [{"sheet": x.title} for x in pages], []))
@@ -308,13 +346,11 @@ class Reader:
         tables = self.tables(hints)
         return [table for table in tables if table.may_be_claims] or tables
 
-    def scan(self, keywords: Keywords) -> Contents:
-        """List the tables that some keywords of `read_triangle`, and ``by``, allow. None is needed."""
-        parts = self.parts(keywords)
-        return Contents(self.file.name, parts, parts)
-
     def parts(self, keywords: Keywords) -> list[FilePart]:
-        """Return the parts that `scan` lists. Their amounts are read only when they are wanted."""
+        """List the tables that some keywords of `read_triangle`, and ``by``, allow. None is needed.
+
+        Their amounts are read only when they are wanted.
+        """
         given = {key: x for key, x in keywords.items() if x is not None}
         return remembered(
             self._cache, ("parts", repr(sorted(given.items()))), lambda: self._find_parts(given)
@@ -414,7 +450,7 @@ class Reader:
             except NoTable:
                 continue
             tables = survey.triangles + survey.others
-            spare = [found.block.sheet for found in tables if not found.is_triangular]
+            spare = [found.block for found in tables if not found.is_triangular]
             if page in own or len(spare) == len(tables):
                 yield from spare
 

@@ -36,7 +36,7 @@ from triangle_glm.timeline.periods import MAX_PERIODS
 from triangle_glm.triangles.axes import BuildOptions
 from triangle_glm.triangles.cells import to_float
 from triangle_glm.triangles.grid import MAX_AMOUNT
-from triangle_glm.triangles.tables import Calendar, months_of, payment_periods, tidy
+from triangle_glm.triangles.tables import Calendar, payment_periods, tidy
 
 # More rows than this without a date are not totals or notes.
 _MOST_NOTES = 1000
@@ -353,12 +353,8 @@ def _codes(cells: pd.Series) -> IntArray:
 def day_numbers(days: Any) -> FloatArray:
     """Write days as ``32 * month + day``, and as NaN where there is none."""
     codes, distinct = pd.factorize(days.view(np.int64))
-    days = distinct.view("M8[D]")
-    numbers, known = np.full(len(days), np.nan), ~np.isnat(days)
-    if known.any():
-        within = (days[known] - days[known].astype("M8[M]")).astype(int)
-        numbers[known] = 32 * months_of(days[known]) + within + 1
-    return numbers[codes]
+    dates = pd.DatetimeIndex(distinct.view("M8[D]"))
+    return (32 * (12 * dates.year + dates.month - 1) + dates.day).to_numpy(float)[codes]
 
 
 def days_of(numbers: Any) -> Any:

@@ -61,7 +61,8 @@ def read_segment(
 
     Parameters
     ----------
-    path : path, open file or DataFrame
+    path : path, open file or table
+        As in `read_triangle`.
     cumulative : bool
         Whether the amounts accumulate with age.
     paid, incurred, reported_count, closed_count : str
@@ -69,15 +70,27 @@ def read_segment(
         A block with no title is named by its range, as ``"Motor!A1:H8"``.
     case : str, optional
         Case reserves, in place of ``incurred``, which is then paid plus these. Beside
-        incremental payments they may be balances or changes; the source records which. On dated
-        transactions they are the movements.
+        incremental payments they are read as changes if their name says so or their falls exceed 5%
+        of their rises, and otherwise as balances; the incurred triangle's ``source`` says which.
+        On dated transactions they are the movements, as ``incurred`` is, and a column that is
+        evidently of balances is refused.
     case_balance : str, optional
         On dated transactions, each claim's case reserve after the row; a blank leaves it as it
-        was. It needs ``claim``, which also gives the reported and closed counts.
-    exposure : str or array-like, optional
-        The heading or the sheet of the premiums, or a number for each origin.
+        was. It needs ``claim``, which also gives the reported and closed counts. Two balances of
+        one day are ordered by their times, or else by the rows if those are in order of date.
+        PySpark and Ibis tables have no order of rows.
+    exposure : str, array-like or dict, optional
+        The heading or the sheet of the premiums, a number for each origin, or a second table.
     **hints
         As in `read_triangle`.
+
+    Notes
+    -----
+    Stacked loss runs have a row for each claim and valuation: give ``valuation=`` and
+    ``cumulative=True``. A closed claim that drops out of them keeps its amounts, an open one is
+    refused, and the cells before the first run are unknown.
+
+    Paid amounts that are about a thousandth of the incurred ones, or the reverse, are refused.
 
     Examples
     --------

@@ -17,6 +17,7 @@ import unicodedata
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -40,9 +41,10 @@ class Sheet:
     """Cells, blank ones as ``""``, with the line and column number of each in its file.
 
     ``separator`` is None unless the file is text, and ``title`` unless it is a workbook. ``hidden``
-    has the numbers of the hidden lines and columns. Without ``shows_errors``, a cell such as #N/A
-    has come as a blank. A ``turned`` sheet has the file's columns as its rows, so that one rule can
-    serve for both. ``cache`` keeps what has been worked out from these cells; a copy starts afresh.
+    has the numbers of the hidden lines and columns, and ``shared`` of those that a block takes from
+    the heading of another. Without ``shows_errors``, a cell such as #N/A has come as a blank. A
+    ``turned`` sheet has the file's columns as its rows, so that one rule can serve for both.
+    ``cache`` keeps what has been worked out from these cells; a copy starts afresh.
     """
 
     name: str
@@ -53,21 +55,20 @@ class Sheet:
     title: str | None = None
     notes: tuple[str, ...] = ()
     hidden: tuple[frozenset[int], frozenset[int]] = (frozenset(), frozenset())
+    shared: tuple[frozenset[int], frozenset[int]] = (frozenset(), frozenset())
     from_1904: bool = False
     shows_errors: bool = True
     turned: bool = False
     cache: dict[Any, Any] = field(default_factory=dict, init=False)
 
     @classmethod
-    def of(cls, name: str, flat: list[Any], lengths: Any, lines: Any, **facts: Any) -> Sheet:
-        """Build a sheet from rows of any length laid end to end."""
-        width = int(np.max(lengths, initial=0))
-        check_cells(width * len(lengths), name)
-        cells = given = np.fromiter(flat, object, len(flat))
-        if len(flat) < width * len(lengths):
-            cells = np.full(width * len(lengths), "", dtype=object)
-            cells[(np.arange(width) < np.array(lengths)[:, None]).ravel()] = given
-        cells = cells.reshape(len(lengths), width)
+    def of(cls, name: str, rows: Sequence[list[Any]], lines: Any, **facts: Any) -> Sheet:
+        """Build a sheet from rows of any length."""
+        lengths = np.array([len(row) for row in rows], dtype=int)
+        width = int(lengths.max(initial=0))
+        check_cells(width * len(rows), name)
+        cells = np.full((len(rows), width), "", dtype=object)
+        cells[np.arange(width) < lengths[:, None]] = np.fromiter(chain.from_iterable(rows), object)
         return cls(name, cells, np.asarray(lines, dtype=int), np.arange(1, width + 1), **facts)
 
     @classmethod
@@ -81,14 +82,14 @@ class Sheet:
                 rows.append([*(x.name for x in levels), *frame.columns.get_level_values(k)])
         body = frame.astype(object).to_numpy().tolist()
         rows += [[*labels, *row] for *labels, row in zip(*levels, body, strict=True)]
-        flat = [
-            ""
-            if pd.isna(cell) is True or (isinstance(cell, str) and cell.startswith("Unnamed: "))
-            else cell
+        rows = [
+            [
+                "" if pd.isna(cell) is True or str(cell).startswith("Unnamed: ") else cell
+                for cell in row
+            ]
             for row in rows
-            for cell in row
         ]
-        return cls.of(name, flat, [len(row) for row in rows], range(1, len(rows) + 1))
+        return cls.of(name, rows, range(1, len(rows) + 1))
 
     @cached_property
     def filled(self) -> BoolArray:
@@ -107,14 +108,21 @@ class Sheet:
         vars(sheet).update({k: move(vars(self)[k]) for k in vars(self).keys() & _BY_CELL})
         return sheet
 
-    def part(self, rows: Any = slice(None), columns: Any = slice(None)) -> Sheet:
+    def part(self, rows: Any = slice(None), columns: Any = slice(None), **changes: Any) -> Sheet:
         return self._rearranged(
-            lambda x: x[rows][:, columns], lines=self.lines[rows], columns=self.columns[columns]
+            lambda x: x[rows][:, columns],
+            lines=self.lines[rows],
+            columns=self.columns[columns],
+            **changes,
         )
 
     def turn(self) -> Sheet:
         return self._rearranged(
-            np.transpose, lines=self.columns, columns=self.lines, turned=not self.turned
+            np.transpose,
+            lines=self.columns,
+            columns=self.lines,
+            shared=self.shared[::-1],
+            turned=not self.turned,
         )
 
     def trimmed(self) -> Sheet:
@@ -209,6 +217,7 @@ def letters(column: int) -> str:
     return letters((column - 1) // 26) + chr(65 + (column - 1) % 26) if column else ""
 
 
+@lru_cache(maxsize=2**14)
 def column_number(name: str) -> int:
     return sum((ord(letter) - 64) * 26**k for k, letter in enumerate(name[::-1]))
 

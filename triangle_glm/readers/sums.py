@@ -33,6 +33,11 @@ EVENT = words.Words("event* cat catastrophe* storm* occurrence* ereignis* evenem
 FALLS = 0.05
 # Blanks in less than this share of the rows are not how the source writes zero.
 _RARE = 0.01
+# Copies above this share of a month's rows are no coincidence, if so many of those are copied.
+_MOSTLY_COPIES, _FEWEST_COPIED = 1 / 3, 4
+_TRANSACTION = words.Words(
+    "trans transaction* txn payment* posting booking voucher cheque beleg* row"
+)
 
 
 class Extract:
@@ -40,7 +45,7 @@ class Extract:
 
     The cells have the keys ``c{k}``, ``origin`` and ``month``; the flags ``early``, ``blank{k}`` and
     ``unclaimed``; the ``rows`` in them, the first day ``began`` and the last day ``dated``; and the
-    sums ``amount{k}`` and, of the negative amounts, ``falls{k}``.
+    sums ``amount{k}`` and, of the amounts without their signs, ``size{k}``.
     """
 
     def __init__(self, rows: HeldRows | EngineRows) -> None:
@@ -88,14 +93,14 @@ class Extract:
         if columns.claim is not None:
             flags["unclaimed"] = nw.col("claim").is_null()
         sums = {"rows": nw.len(), "began": nw.col("began").min(), "dated": nw.col("dated").max()}
-        falls = {}
+        sizes = {}
         for k in columns.amounts:
             amount = nw.col(f"amount{k}")
             flags[f"blank{k}"] = amount.is_null()
-            falls[f"falls{k}"] = nw.when(amount < 0).then(amount).otherwise(0.0)
-            sums |= {name: nw.col(name).sum() for name in (f"amount{k}", f"falls{k}")}
+            sizes[f"size{k}"] = amount.abs()
+            sums |= {name: nw.col(name).sum() for name in (f"amount{k}", f"size{k}")}
         keys = [*map(column_id, columns.keys), "origin", "month", *flags]
-        query = self.rows.frame.with_columns(**flags, **falls).group_by(keys).agg(**sums)
+        query = self.rows.frame.with_columns(**flags, **sizes).group_by(keys).agg(**sums)
         self.cells = self.rows.collect(query)
         self.cells[[*flags]] = self.cells[[*flags]].astype("boolean").fillna(False).astype(bool)
 
@@ -247,35 +252,57 @@ class Extract:
     def falls(self, name: object) -> float:
         """Return the sum of a column's negative amounts as a share of that of its positive ones."""
         k = self.table.position(name)
-        net, falls = self.cells.loc[~self.bad_sums(k), [f"amount{k}", f"falls{k}"]].sum()
-        return -falls / (net - falls) if net > falls else np.nan
+        net, size = self.cells.loc[~self.bad_sums(k), [f"amount{k}", f"size{k}"]].sum()
+        return (size - net) / (size + net) if size + net > 0 else np.nan
 
-    def warn_of_copies(self, chosen: BoolArray, names: Sequence[Any], end: int) -> None:
-        """Report the rows that are alike in every column, the claim's number among them."""
+    def check_copies(
+        self, chosen: BoolArray, names: Sequence[Any], end: int, *, runs: bool
+    ) -> None:
+        """Report the rows that are alike in every column, the claim's number among them.
+
+        A claim may have two equal payments on one day, so that is only a warning. Where the rows
+        cannot well be anything but copies, they are not added unless the user says so.
+        """
         if self._copies is None:
-            cells = list(map(column_id, range(self.table.frame.shape[1])))
+            cells = list(map(column_id, range(len(self.table.names))))
             amounts = [f"amount{k}" for k in self.columns.amounts]
             rows = self.rows.frame.filter(~nw.col("claim").is_null())
             self._copies = self.rows.collect(claim_sums.repeated_rows(rows, cells, amounts))
-        copies = self._copies[self._copies["dated"] // 32 <= end]
-        keys = [self.table.names[k] for k in self.columns.keys]
-        for k, (codes, _) in zip(self.columns.keys, self.keys_of(copies, keys), strict=True):
-            copies = copies.assign(
-                copies=copies["copies"] * np.isin(codes, self.keys[k][0][chosen])
-            )
         amounts = [f"amount{self.table.position(name)}" for name in names]
-        copies = copies[(copies["copies"] > 0) & copies[amounts].any(axis=1)]
+        copies = self._copies[(self._copies["month"] <= end) & self._copies[amounts].any(axis=1)]
         if len(copies):
-            copies = copies.sort_values(amounts[0], key=abs, ascending=False)
-            label = self.rows.claim_label
-            first = (f"claim {label(x.claim)} on {days_of(x.dated)}" for x in copies.itertuples())
-            warn(
-                f"{self.table.name} has {copies['copies'].sum():,} duplicated row(s), with "
-                f"{_amounts(names, copies[amounts].sum())}: {listing(first, len(copies), most=3)}. "
-                "They are added like the others. Remove them if they are copies, or add a column "
-                "that tells them apart.",
-                stake=copies[amounts[0]].abs().sum(),
-            )
+            copies = nw.from_native(copies).filter(self.condition(chosen)).to_native()
+        if copies.empty:
+            return
+        copies = copies.sort_values(amounts[0], key=abs, ascending=False)
+        label = self.rows.claim_label
+        first = (f"claim {label(x.claim)} on {days_of(x.dated)}" for x in copies.itertuples())
+        seen = (
+            f"{self.table.name} has {copies['copies'].sum():,} duplicated row(s), with "
+            f"{_amounts(names, copies[amounts].sum())}: {listing(first, len(copies), most=3)}."
+        )
+        remedy = "Remove them if they are copies; add_up=True confirms that they are not."
+        proof = "A loss run has each claim once" if runs else self._proof_of_copying(copies, chosen)
+        if proof:
+            ask(f"{seen} {proof}, so they would be counted twice. {remedy}", {"add_up": True})
+        else:
+            stake = copies[amounts[0]].abs().sum()
+            warn(f"{seen} They are added like the others. {remedy}", stake=stake)
+
+    def _proof_of_copying(self, copies: pd.DataFrame, chosen: BoolArray) -> str | None:
+        """Say what shows that repeated transactions are copies, if anything does."""
+        sample = self.table.frame.iloc[:5000].astype(str).drop_duplicates()
+        for k, name in enumerate(self.table.names):
+            if name in words.COUNT and name in _TRANSACTION and sample.iloc[:, k].is_unique:
+                return f"They repeat the transaction's own {name!r}"
+        # Exports that overlap, or one that was loaded twice, repeat nearly all of some months.
+        months = copies.groupby("month")["copies"].agg(["size", "sum"])
+        rows = self.cells[chosen].groupby("month")["rows"].sum().reindex(months.index)
+        copied = (months["size"] >= _FEWEST_COPIED) & (months["sum"] > _MOSTLY_COPIES * rows)
+        if copied.any():
+            names = listing((month_end(int(x))[:7] for x in months.index[copied]), most=3)
+            return f"Most of the rows of {names} are there more than once"
+        return None
 
 
 def _amounts(names: Sequence[Any], sums: Any) -> str:

@@ -48,14 +48,9 @@ def text_sheet(data: bytes, name: str, encoding: str | None, separator: str | No
     if separator == "&":
         # The rows of a LaTeX table.
         text = re.sub(r"\\\\|\\(hline|\w+rule)\b|\\(?=[%$])", "", text)
-    flat: list[str] = []
-    lengths, lines = [], []
-    for line, row in _aligned(text) if separator == " " else _delimited(text, separator, name):
-        if row:
-            flat += row
-            lengths.append(len(row))
-            lines.append(line)
-    return Sheet.of(name, flat, lengths, lines, separator=separator, notes=notes)
+    split = _aligned(text) if separator == " " else _delimited(text, separator, name)
+    rows = {line: row for line, row in split if row}
+    return Sheet.of(name, [*rows.values()], [*rows], separator=separator, notes=notes)
 
 
 def _decode(data: bytes, name: str, encoding: str | None) -> tuple[str, tuple[str, ...]]:

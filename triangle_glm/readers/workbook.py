@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import datetime
-import html
 import io
 import posixpath
 import re
@@ -20,11 +19,11 @@ from triangle_glm.errors import DataError, TriangleError, listing
 from triangle_glm.readers.hints import NotInFile
 from triangle_glm.readers.sheet import (
     MAX_BYTES,
+    MAX_CELLS,
     Sheet,
     Uncalculated,
     check_cells,
     column_number,
-    letters,
 )
 from triangle_glm.timeline.periods import DAYS_TO_1904, from_serial
 
@@ -55,7 +54,7 @@ class Workbook:
             elif self._kind == "ods":
                 self._ods_sheets = _ods_markup(self._main)
                 # calamine reads every sheet of this format at once.
-                check_cells(sum(extent for _, extent in self._ods_sheets.values()), name)
+                check_cells(sum(x.height * x.width for x in self._ods_sheets.values()), name)
             self._book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(data))
         pages = [x for x in self._book.sheets_metadata if x.typ == calamine.SheetTypeEnum.WorkSheet]
         self.titles = [page.name for page in pages]
@@ -110,7 +109,8 @@ class Workbook:
         return self._sheets[title]
 
     def _read(self, title: str, name: str) -> Sheet:
-        marked = self._markup(title, name)
+        marked = self._markup(title)
+        check_cells(marked.height * marked.width, name)
         page = self._book.get_sheet_by_name(title, load_merged_cells=False)
         ends = [*marked.cells, *([(page.end[0] + 1, page.end[1] + 1)] if page.end else [])]
         height, width = np.max([(0, 0), *ends], axis=0).tolist()
@@ -136,14 +136,12 @@ class Workbook:
             shows_errors=self._kind in ("xlsx", "ods"),
         )
 
-    def _markup(self, title: str, name: str) -> Markup:
+    def _markup(self, title: str) -> Markup:
         """Read a sheet's XML first: calamine would set aside memory for a far stray cell too."""
         if self._kind == "ods":
-            return self._ods_sheets[title][0]
+            return self._ods_sheets[title]
         if self._kind == "xlsx":
-            xml = _with_places(self._archive.read(self._xlsx_parts[title]))
-            check_cells(_xlsx_extent(xml), name)
-            return _xlsx_markup(xml, self._main)
+            return _xlsx_markup(self._archive.read(self._xlsx_parts[title]), self._main)
         return Markup()
 
 
@@ -163,20 +161,24 @@ def _date_the_labels(cells: Any) -> None:
 # calamine reads an error such as #N/A, and a formula that has no value, as an empty cell.
 
 
-_TAG = rb"<(?:\w+:)?"
-_TRUE = rb"""=["'](?:1|true)["']"""
-_FORMULA = re.compile(_TAG + rb"f[ >/]")
-_CELL = re.compile(_TAG + rb"c\b([^>]*)(?<!/)>(.*?)</(?:\w+:)?c>", re.DOTALL)
-_PLACE = re.compile(rb"""\br=["']([A-Z]+)(\d+)""")
+_TRUE = ("1", "true")
+_PLACE = re.compile(rb"""r=["']([A-Z]+)(\d+)""")
+# A formula, an error and a hidden line.
+_MARKS = (rb"[<:]f[ >/]", rb"""t=["']e["']""", rb"hidden")
 
 
 @dataclass
 class Markup:
-    """Cells to put in place of the values read, by line and column from 1, and what is hidden."""
+    """Cells to put in place of the values read, by line and column from 1, and what is hidden.
+
+    ``height`` and ``width`` reach to the furthest value.
+    """
 
     cells: dict[tuple[int, int], object] = field(default_factory=dict)
     hidden_lines: set[int] = field(default_factory=set)
     hidden_columns: set[int] = field(default_factory=set)
+    height: int = 0
+    width: int = 0
 
 
 def _xlsx_parts(archive: zipfile.ZipFile, book: str) -> dict[str, str]:
@@ -193,83 +195,66 @@ def _xlsx_parts(archive: zipfile.ZipFile, book: str) -> dict[str, str]:
     return parts
 
 
-def _with_places(xml: bytes) -> bytes:
-    """Give every row and cell its optional ``r``; one without it follows the one before."""
-    if not re.search(_TAG + rb"(?:c|row)\b(?![^>]*\br=)", xml):
-        return xml
-    line = column = 0
-
-    def placed(tag: re.Match[bytes]) -> bytes:
-        nonlocal line, column
-        if tag[2] == b"row":
-            line, column = _whole(tag[3], b"r") or line + 1, 0
-            return b'%s r="%d"%s' % (tag[1], line, tag[3])
-        at = _PLACE.search(tag[3])
-        column = column_number(at[1].decode()) if at else column + 1
-        return tag[0] if at else b'%s r="%s%d"%s' % (tag[1], letters(column).encode(), line, tag[3])
-
-    return re.sub(rb"(" + _TAG + rb"(c|row))\b([^>]*)", placed, xml)
+def _is_plain(xml: bytes) -> bool:
+    """Return whether a sheet has only values, and none so far out that it could be too large."""
+    places = _PLACE.findall(xml)
+    if not places or any(re.search(mark, xml) for mark in _MARKS):
+        return False
+    columns, lines = map(set, zip(*places, strict=True))
+    return max(column_number(x.decode()) for x in columns) * max(map(int, lines)) <= MAX_CELLS
 
 
-def _xlsx_extent(xml: bytes) -> int:
-    """Return a bound on the cells in the rectangle that holds a sheet's values."""
-    last = _PLACE.search(xml, max(xml.rfind(b'<c r="'), 0))
-    if last and not re.search(rb"""r=["'][A-Z]{2}""", xml) and int(last[2]) <= 2**20:
-        return 0
-    places = [place for cell in _CELL.finditer(xml) if (place := _PLACE.search(cell[1]))]
-    width = max((column_number(x.decode()) for x in {place[1] for place in places}), default=0)
-    return width * max((int(place[2]) for place in places), default=0)
+def _xlsx_cells(xml: bytes, markup: Markup) -> Iterator[tuple[tuple[int, int], Any]]:
+    """Yield each cell that holds anything with its place, and note the hidden lines and columns."""
+    line = 0
+    for _, element in ElementTree.iterparse(io.BytesIO(xml)):
+        tag, hidden = element.tag.rpartition("}")[2], element.get("hidden") in _TRUE
+        if tag == "col" and hidden:
+            last = min(int(element.attrib["max"]), 2**14)
+            markup.hidden_columns.update(range(int(element.attrib["min"]), last + 1))
+        elif tag == "row":
+            # A row or a cell that does not state its place follows the one before.
+            line, column = int(element.get("r", line + 1)), 0
+            markup.hidden_lines.update([line] if hidden else [])
+            for cell in element:
+                name, number, _ = re.split(r"(\d*)$", cell.get("r", ""), maxsplit=1)
+                column = column_number(name) or column + 1
+                if len(cell):
+                    yield (int(number or line), column), cell
+            element.clear()
 
 
 def _xlsx_markup(xml: bytes, book: bytes) -> Markup:
     """Read a sheet's member; ``book`` is the text of workbook.xml."""
-    markup = Markup()
-    if b"hidden" in xml:
-        for row in re.findall(_TAG + rb"row\b([^>]*\bhidden" + _TRUE + rb"[^>]*)", xml):
-            markup.hidden_lines.add(_whole(row, b"r"))
-        for span in re.findall(_TAG + rb"col\b([^>]*\bhidden" + _TRUE + rb"[^>]*)", xml):
-            last = min(_whole(span, b"max"), 2**14)
-            markup.hidden_columns.update(range(_whole(span, b"min"), last + 1))
-    if not (_FORMULA.search(xml) or re.search(rb"""t=["']e["']""", xml)):
-        return markup
-    zeros, calculated = {}, False
-    for attributes, content in _CELL.findall(xml):
-        is_error = re.search(rb"""\bt=["']e["']""", attributes)
-        if not (is_error or _FORMULA.search(content)) or not (at := _PLACE.search(attributes)):
-            continue
-        place, value = (int(at[2]), column_number(at[1].decode())), _inner(content, b"v")
-        formula = Uncalculated(f"={_inner(content, b'f')}")
-        if is_error:
+    markup, zeros, calculated = Markup(), {}, False
+    for place, cell in () if _is_plain(xml) else _xlsx_cells(xml, markup):
+        markup.height, markup.width = max(markup.height, place[0]), max(markup.width, place[1])
+        parts = [(part.tag.rpartition("}")[2], part.text or "") for part in cell]
+        formula = dict(parts).get("f")
+        value = next((text for tag, text in parts if tag == "v" and text), "")
+        if cell.get("t") == "e":
             markup.cells[place] = value or "#N/A"
+        elif formula is None:
+            continue
         elif value == "0":
-            zeros[place] = formula
+            zeros[place] = Uncalculated(f"={formula}")
         elif value:
             calculated = True
             # Of a value and the empty one that it was meant to replace, calamine takes the last.
-            if re.search(rb"</v><v ?(/>|></v>)", content):
+            if parts[-1] == ("v", ""):
                 markup.cells[place] = value
-        elif not re.search(rb"""\bt=["'](str|inlineStr)["']""", attributes):
-            markup.cells[place] = formula
+        elif cell.get("t") not in ("str", "inlineStr"):
+            markup.cells[place] = Uncalculated(f"={formula}")
     # Some programs write 0 for every formula and leave the calculation to whoever opens the file.
-    if not calculated and re.search(b"fullCalcOnLoad" + _TRUE, book):
+    if not calculated and re.search(rb"""fullCalcOnLoad=["'](1|true)""", book):
         markup.cells |= zeros
     return markup
 
 
-def _whole(attributes: bytes, name: bytes) -> int:
-    match = re.search(rb"\b" + name + rb"""=["'](\d{1,9})""", attributes)
-    return int(match[1]) if match else 0
-
-
-def _inner(content: bytes, tag: bytes) -> str:
-    match = re.search(_TAG + tag + rb"\b[^>]*(?<!/)>([^<]*)", content)
-    return html.unescape(match[1].decode(errors="replace")) if match else ""
-
-
-def _ods_markup(xml: bytes) -> dict[str, tuple[Markup, int]]:
-    """Read content.xml, and return for each sheet its markup and the extent of its values."""
+def _ods_markup(xml: bytes) -> dict[str, Markup]:
+    """Read content.xml, and return the markup of each sheet."""
     sheets = {}
-    markup, line, column, declared, height, width = Markup(), 1, 1, 1, 0, 0
+    markup, line, column, declared = Markup(), 1, 1, 1
     for _, element in ElementTree.iterparse(io.BytesIO(xml)):
         tag = element.tag.rpartition("}")[2]
         facts = {key.rpartition("}")[2]: value for key, value in element.items()}
@@ -277,7 +262,7 @@ def _ods_markup(xml: bytes) -> dict[str, tuple[Markup, int]]:
         hidden = facts.get("visibility", "visible") != "visible"
         if tag in ("table-cell", "covered-table-cell"):
             if "value-type" in facts:
-                width, height = max(width, column + count - 1), line
+                markup.width, markup.height = max(markup.width, column + count - 1), line
             if "error" in element.attrib.values():
                 text = "".join(element.itertext()) or "#N/A"
                 markup.cells |= {(line, column + k): text for k in range(min(count, 2**14))}
@@ -288,12 +273,12 @@ def _ods_markup(xml: bytes) -> dict[str, tuple[Markup, int]]:
             markup.hidden_columns.update(range(declared, declared + hidden * min(count, 2**14)))
             declared += count
         elif tag == "table-row":
-            if height == line:
-                height += count - 1
+            if markup.height == line:
+                markup.height += count - 1
                 markup.hidden_lines.update(range(line, line + hidden * min(count, 2**20)))
             line, column = line + count, 1
             element.clear()
         elif tag == "table":
-            sheets[facts.get("name", "")] = markup, height * width
-            markup, line, column, declared, height, width = Markup(), 1, 1, 1, 0, 0
+            sheets[facts.get("name", "")] = markup
+            markup, line, column, declared = Markup(), 1, 1, 1
     return sheets

@@ -408,7 +408,15 @@ def _ages_at(
     early = [k for k in used if times[k].days_left > _DAYS_EARLY]
     unfinished = [k for k in used.tolist() if valuations[k] in words.UNFINISHED]
     if [latest] in (early, unfinished):
-        raise partial_period_error(valuations[latest], ends[latest] - (last_months or step), step)
+        whole = month_end(ends[latest] - (last_months or step))
+        raise LabelError(
+            f"The last valuation, {show(valuations[latest])}, covers only part of the "
+            f"{ADJECTIVES[GRAINS[step]]} period after {whole}, so no development factor applies to "
+            f"it. Drop it with as_of='{whole}', or date it at the end of the last month that it "
+            "covers.",
+            valuations[latest],
+            "age",
+        )
     if last_months is not None:
         ends = np.where(ends == ends[latest], ends + step - last_months, ends)
         kept &= np.isin(np.arange(len(ends)), used) | (ends < ends[latest])
@@ -493,28 +501,6 @@ def _valuation_step(
         f"Valuation {show(label)} comes {gaps[odd]} month(s) after {show(labels[first[odd]])}, but "
         f"most are {step} months apart. Correct the date, remove the valuations that are out of "
         f"step, or stop before them with as_of='{month_end(distinct[odd])}'.",
-        label,
-        "age",
-    )
-
-
-def partial_period_error(
-    label: object, whole: int, step: int, *, end: int | None = None
-) -> LabelError:
-    """Return the error for a last valuation, in the month ``end``, that falls inside a period."""
-    date = show(label)
-    if end is not None and date != month_end(end):
-        date = f"{date} ({month_end(end)})"
-    finer = [m for m in GRAINS if m < step and end is not None and (end - whole) % m == 0]
-    return LabelError(
-        f"The last valuation, {date}, covers only part of the {ADJECTIVES[GRAINS[step]]} period "
-        f"after {month_end(whole)}, so no development factor applies to it. Drop it with "
-        f"as_of='{month_end(whole)}'"
-        + (
-            f", or use a finer grain, with {ADJECTIVES[GRAINS[max(finer)]]} valuations throughout."
-            if finer
-            else ", or date it at the end of the last month that it covers."
-        ),
         label,
         "age",
     )

@@ -106,10 +106,14 @@ class Triangle:
     A cell is observed, missing in the past, or future. The latest diagonal with a known amount
     divides the past from the future, and only future cells count toward a reserve.
 
+    Triangles with the same origins and ages can be added and subtracted, and one can be multiplied
+    or divided by a number. One divided by another is a DataFrame of the ratios of amounts to date.
+
     Parameters
     ----------
     values : DataFrame, 2-D array or list of rows
-        Origins down and ages across, in any order. Rows of a list may be short.
+        Origins down and ages across, in any order. Rows of a list may be short. Nothing is set
+        aside, so a table with totals or premiums needs `read_triangle`.
     cumulative : bool
         Whether the amounts accumulate along each row. This is never guessed.
     origins, ages : sequence, optional
@@ -129,6 +133,8 @@ class Triangle:
     ----------
     arrays
         The cells as read-only numpy arrays, for writing models.
+    source
+        How it was read, if it came from `read_triangle`. Its ``str`` is a one-line summary.
 
     Examples
     --------
@@ -473,7 +479,10 @@ class Triangle:
             The meaning of the exposure of an origin that is not over. With False it is that of the
             whole period. With True it is what has been earned by the valuation, and the rest of the
             period is taken to go on at the same rate. If it is not given, a model that uses the
-            exposure refuses, unless the number is plainly that of a whole period.
+            exposure refuses, unless the number is plainly that of a whole period. For that it must
+            lie on the trend of the two before it (within 7% in June, or 3% in September), or be at
+            least 80% of them and too large for earned premium without growth of 60%. A model also
+            refuses the earned premium of underwriting years that are still earning.
 
         Examples
         --------
@@ -553,7 +562,10 @@ class Triangle:
     ) -> None:
         """Write a CSV file that `read_triangle` reads back as the same triangle.
 
-        Anything that the labels do not show, such as exclusions, is noted in the first cell.
+        Anything that the labels do not show, such as exclusions, is noted in brackets in the first
+        cell. The note still holds if a spreadsheet saves the file again, as xlsx or in another
+        locale; delete it if you edit the table. A label such as ``=1+1`` is written after an
+        apostrophe, so that spreadsheets keep it as text. The file is replaced in one step.
 
         Parameters
         ----------
