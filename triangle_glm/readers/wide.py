@@ -555,7 +555,7 @@ class KeyedSheet:
     def chosen(self, where: Mapping[Any, Any]) -> Sheet:
         """Return the heading and the rows with these keys, without the columns of single keys."""
         sheet = self.sheet
-        rows = np.arange(self.header + 1, len(sheet.cells))
+        rows: IntArray = np.arange(self.header + 1, len(sheet.cells))
         for name, value in where.items():
             own, codes, labels = self.keys(name)
             left = np.isin(own, rows)
