@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import multiprocessing
 import os
 import signal
@@ -81,6 +82,9 @@ def run(args: Namespace) -> Output:
             executor=executor,
             for_report=bool(reports),
         )
+    if reports:
+        # Writing a pack makes many objects, and each collection of them would go over the results.
+        gc.freeze()
     writes = [partial(result.report, path) for path in reports]
     if args.save and not result.errors:
         writes.append(partial(result.save, args.save, force=bool(args.force)))
@@ -141,6 +145,8 @@ def serve(args: Namespace) -> Output:
     from triangle_glm.workbench.session import Session
 
     server = Server(Session(args.review, args.previous, args.allow_data), args.port)
+    # Collecting garbage among the fits would stall a click now and then.
+    gc.freeze()
     for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK"):
         if hasattr(signal, name) and threading.current_thread() is threading.main_thread():
             signal.signal(getattr(signal, name), signal.default_int_handler)

@@ -68,8 +68,9 @@ def columns_of(plan: Plan) -> dict[str, str]:
         "net": plan.has_reinsurance,
         "ceded": plan.has_reinsurance,
         "ulae": plan.ulae,
+        "discounted": plan.is_discounted,
+        "risk": plan.ifrs17,
     }
-    asked |= {"discounted": plan.is_discounted, "risk": plan.ifrs17}
     return {k: x for k, x in COLUMNS.items() if all(asked.get(word, 1) for word in k.split("_"))}
 
 

@@ -284,11 +284,14 @@ class ExcelSheet:
     def close(self) -> None:
         """Write the cells, and set the sheet up for the screen and the printer."""
         worksheet, heights = self.worksheet, dict[int, int]()
+        # The cells of a column share one style, which is slow to look up by its value.
+        styles = {id(style): style for _, _, _, style in self._cells}
+        formats = {key: self.book.format(style) for key, style in styles.items()}
         for row, column, content, style in sorted(self._cells, key=itemgetter(0)):
             if isinstance(content, Term):
                 value = float(content.value) if math.isfinite(content.value) else "#N/A"
                 formula = content.text.replace(self._prefix, "")
-                worksheet.write_formula(row, column, formula, self.book.format(style), value)
+                worksheet.write_formula(row, column, formula, formats[id(style)], value)
             elif isinstance(content, str):
                 if target := self.links.get((row, column)):
                     worksheet.write_url(row, column, f"internal:'{target}'!A1")
@@ -299,10 +302,10 @@ class ExcelSheet:
                     heights[row] = max(heights.get(row, 1), len(textwrap.wrap(content, room)))
                     worksheet.set_row(row, min(_ROW_POINTS * heights[row], _TALLEST))
             else:
-                worksheet.write(row, column, content, self.book.format(style))
+                worksheet.write(row, column, content, formats[id(style)])
         for cells, rule in self._rules.items():
             worksheet.conditional_format(cells, rule)
-        last = max((column for _, column, _, _ in self._cells), default=0)
+        last = max(map(itemgetter(1), self._cells), default=0)
         widths = [self._widths.get(column, self._width) for column in range(last + 1)]
         for column, width in enumerate(widths):
             worksheet.set_column(column, column, width)
@@ -312,6 +315,7 @@ class ExcelSheet:
         self._paginate(sum(widths))
         if worksheet.constant_memory:
             # Each sheet would otherwise hold a file open, and a process may have only a few hundred.
+            # XlsxWriter has no public way to close it. A test shows whether this one still works.
             worksheet._opt_close()
         self.clear()
 
@@ -351,6 +355,8 @@ class ExcelSheet:
 class ColumnBlock:
     """A live table with a row for each label, to which columns are added from the left.
 
+    It starts a section, unless it has no title.
+
     Attributes
     ----------
     totals : dict
@@ -360,11 +366,15 @@ class ColumnBlock:
     def __init__(
         self,
         sheet: ExcelSheet,
+        title: str,
         labels: Sequence[object],
+        note: str = "",
         *,
         corner: str = "Origin",
         total: str | None = "Total",
     ) -> None:
+        if title:
+            sheet.section(title, note)
         self.sheet, self._columns, self._top = sheet, 0, sheet.row
         self.totals: dict[object, Cell] = {}
         sheet.header([corner])

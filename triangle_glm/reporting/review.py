@@ -16,8 +16,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from triangle_glm import _document as doc
-from triangle_glm._document import Document, Facts, Part, Section, Table, amount_format
+from triangle_glm._document import (
+    Document,
+    Facts,
+    Format,
+    Part,
+    Section,
+    Table,
+    amount_format,
+    blank_or,
+    percent,
+)
 from triangle_glm._files import write_atomically
 from triangle_glm._parallel import run_all
 from triangle_glm.errors import Caveat, notes_in, silenced, warnings_in
@@ -57,6 +66,11 @@ _STATUSES = {
     "difference": "Difference",
     "total": "In the file",
 }
+_CHANGE_KEY = (
+    "Opening + experience + assumptions + new exposure = closing. Experience is the effect of the new "
+    "data under last time's judgements, assumptions are the change of judgement, and new exposure is "
+    "the accidents since then."
+)
 _MOST_PRINTED = 12
 # Plots take most of a page's time and size, so only the largest segments have them.
 _MOST_PLOTTED = 6
@@ -176,7 +190,7 @@ def _failure(error: ReviewError, segments: Iterable[SegmentResult]) -> Caveat:
     return Caveat(str(error), "error")
 
 
-def review_format(result: ReviewResult) -> doc.Format:
+def review_format(result: ReviewResult) -> Format:
     """Choose one format for the amounts of a review."""
     return amount_format([x.total.ultimate for x in result.segments.values() if x.booking])
 
@@ -221,35 +235,31 @@ def pack_content(result: ReviewResult, page: bool, progress: bool | None = False
         return pack_workbook(result, document, progress)
 
 
-def _record(result: ReviewResult, judgements: list[Any]) -> dict[str, list[Any]]:
-    """Return by title the sections on the whole review that both packs have."""
-    record: dict[str, list[Any]] = {}
-    if result.close and result.history:
-        judgements = [*judgements, *close.effects_of_close(result.close)]
-        record["Sensitivities"] = _sensitivities(result)
-        record["Claims development"] = close.development_tables(
-            result.history, "Claims development"
-        )
-        record["S.19.01"] = close.development_tables(result.history, "S.19.01")
-        record["Basis of the close"] = close.explanations(result.close)
-    return {
-        "Judgements": judgements and _judgements(result, judgements),
-        **record,
-        "Reconciliation": [
-            result.close and close.ledger_table(result.close),
+def _record(result: ReviewResult, judgements: list[Any]) -> Iterator[Section]:
+    """Yield the sections on the whole review that both packs have."""
+    whole, history = result.close, result.history
+    judgements = [*judgements, *(close.effects_of_close(whole) if whole else ())]
+    yield Section("Judgements", judgements and _judgements(result, judgements))
+    if whole and history:
+        yield Section("Sensitivities", _sensitivities(result))
+        for title in ("Claims development", "S.19.01"):
+            yield Section(
+                title, close.development_tables(history, title), folded=title == "S.19.01"
+            )
+        yield Section("Basis of the close", close.explanations(whole))
+    layers = any(x.keywords.get("layer") for x in result.plan.data.values())
+    yield Section(
+        "Reconciliation",
+        [
+            whole and close.ledger_table(whole),
             *_reconciliation(result),
-            any(x.keywords.get("layer") for x in result.plan.data.values())
-            and "A row that is cut into layers counts in each.",
+            layers and "A row that is cut into layers counts in each.",
         ],
-        "Change in ultimates": []
-        if result.previous is None
-        else [
-            change_table(result, "Gross ultimates", "n/a"),
-            "Opening + experience + assumptions + new exposure = closing. Experience is the effect "
-            "of the new data under last time's judgements, assumptions are the change of judgement, "
-            "and new exposure is the accidents since then.",
-        ],
-    }
+    )
+    if result.previous is not None:
+        yield Section(
+            "Change in ultimates", [change_table(result, "Gross ultimates", "n/a"), _CHANGE_KEY]
+        )
 
 
 def _pack_document(result: ReviewResult, page: bool, progress: bool | None) -> Document:
@@ -264,7 +274,7 @@ def _pack_document(result: ReviewResult, page: bool, progress: bool | None) -> D
     notes: list[str] = [*notes_in(result.caveats)]
     sections = [
         Section("Warnings", [Facts(_listed(warnings), style="attention")]),
-        *(Section(k, x, folded=k == "S.19.01") for k, x in _record(result, judgements).items()),
+        *_record(result, judgements),
     ]
     file = Facts([("Without its comments", bare(result.text))], style="listing")
     sources = [
@@ -341,7 +351,7 @@ def _provenance(result: ReviewResult) -> list[tuple[str, str]]:
         "Review file": result.path.name,
         "Run": result.date,
         "Versions": ", ".join(f"{name} {number}" for name, number in result.versions.items()),
-        **{f"Rates of {file}": ", ".join(map(doc.percent, x)) for file, x in result.curves.items()},
+        **{f"Rates of {file}": ", ".join(map(percent, x)) for file, x in result.curves.items()},
     }
     if result.plan.draws:
         facts["Simulation"] = f"{result.plan.draws:,} draws, seed {result.plan.seed}"
@@ -383,7 +393,7 @@ def _most_material(result: ReviewResult, warnings: list[Caveat], judgements: lis
         # A judgement in a ceded segment moves the net reserve alone.
         amount, basis = (gross, "gross") if gross else (net, "net")
         choice = ", in place of ".join(filter(None, [selected, replaced]))
-        if moved := doc.blank_or(amount, write):
+        if moved := blank_or(amount, write):
             text = f"{segment}, {place}: {moved} on the {basis} reserve. {subject} {choice}".strip()
             found.append((amount, "Judgement", f"{text}. {why}".strip()))
     found.sort(key=lambda x: -abs(x[0]))
@@ -514,7 +524,7 @@ def distribution_parts(own: Account, plots: bool = True) -> list[Any]:
     """Return the review's quantiles of a segment's undiscounted reserve, or of the total."""
     if (source := own.distribution) is None:
         return ["The review gives this segment no uncertainty, so it has no distribution."]
-    levels = pd.Index(map(doc.percent, own.quantiles), name="Level")
+    levels = pd.Index(map(percent, own.quantiles), name="Level")
     frame = pd.DataFrame({"Quantile": own.quantiles.values()}, levels)
     if own.sample is not None:
         tails = [parts.or_reason(partial(own.sample.tvar, level)) for level in own.quantiles]

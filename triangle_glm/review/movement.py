@@ -16,7 +16,6 @@ risk adjustment.
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -25,9 +24,8 @@ import pandas as pd
 from triangle_glm._linalg import safe_divide
 from triangle_glm.review.booking import Figures
 from triangle_glm.review.change import SegmentChange
-from triangle_glm.review.close import Close
+from triangle_glm.review.close import Close, FinancialYears
 from triangle_glm.review.record import Record
-from triangle_glm.review.years import FinancialYears
 from triangle_glm.triangles.grid import Grid
 
 # By basis, by table and by line.
@@ -100,7 +98,6 @@ def _recorded(record: Record, close: Close) -> pd.DataFrame:
     )
 
 
-@dataclass(frozen=True, eq=False)
 class History:
     """A review's positions over time, and its movements.
 
@@ -114,39 +111,37 @@ class History:
         year end to have been compared with the one before it.
     """
 
-    close: Close
-    positions: pd.DataFrame
-    movement: Movement | None = None
-    year_to_date: Movement | None = None
-
-    @classmethod
-    def of(
-        cls,
+    def __init__(
+        self,
         close: Close,
         changes: Mapping[str, SegmentChange],
         previous: Record | None,
         record: Record | None,
-    ) -> History:
+    ) -> None:
         """``record`` is the review's own, if it is that which is being run."""
         now, years = position_of(close, changes), close.years
-        positions = now[_KEYS + _AMOUNTS]
+        self.close, self.positions = close, now[_KEYS + _AMOUNTS]
+        self.movement: Movement | None = None
+        self.year_to_date: Movement | None = None
         if (source := previous or record) is None:
-            return cls(close, positions)
+            return
         past = _recorded(source, close)
         year_ends = past[(past["month"] < years.end) & ((past["month"] + 1) % 12 == years.first)]
-        positions = pd.concat([year_ends, positions], ignore_index=True)
+        self.positions = pd.concat([year_ends, self.positions], ignore_index=True)
         if previous is None:
-            return cls(close, positions)
+            return
         month, year = past["month"].max(), years.year(years.end)
         then = past[past["month"] == month]
-        moved = {x: _tables(then[then["basis"] == x], now[now["basis"] == x], year) for x in BASES}
-        to_date = moved if month == years.last_month(year - 1) else None
+        self.movement = {
+            x: _tables(then[then["basis"] == x], now[now["basis"] == x], year) for x in BASES
+        }
         if years.year(month) == year and previous.year_to_date:
-            to_date = {
+            self.year_to_date = {
                 basis: {k: _joined(previous.year_to_date[basis][k], x) for k, x in tables.items()}
-                for basis, tables in moved.items()
+                for basis, tables in self.movement.items()
             }
-        return cls(close, positions, moved, to_date)
+        elif month == years.last_month(year - 1):
+            self.year_to_date = self.movement
 
     def shown(self, movement: Movement | None) -> Movement:
         """Return the bases and the tables of a movement that this review has any use for."""
@@ -155,8 +150,8 @@ class History:
             "reserve": True,
             "discounted": plan.is_discounted,
             "risk_adjustment": plan.ifrs17,
+            "liability": plan.ifrs17 or plan.ulae,
         }
-        wanted["liability"] = plan.ifrs17 or plan.ulae
         return {
             basis: {name: lines for name, lines in tables.items() if wanted[name]}
             for basis, tables in (movement or {}).items()

@@ -198,9 +198,7 @@ class ReviewResult:
     @cached_property
     def history(self) -> History | None:
         """The ``movement`` of the reserve, that of the ``year_to_date``, and the standards' tables."""
-        return (
-            History.of(self.close, self.changes, self.previous, self.record) if self.close else None
-        )
+        return History(self.close, self.changes, self.previous, self.record) if self.close else None
 
     @property
     def total(self) -> Figures[float] | None:

@@ -355,19 +355,26 @@ class Review:
         """Account for the data, unless a record or the result before an edit already does."""
         if self._record is not None:
             return self._record.reconciliation
-        plan, data = self.plan, {name: found[name] for name in self.plan.data}
-        before = reuse and {name: reuse.segments[name].data for name in reuse.plan.data}
-        same = reuse and (reuse.plan.leave_out, reuse.plan.gross) == (plan.leave_out, plan.gross)
-        if reuse and same and before == data:
-            return reuse.reconciled
-        read = {name: x.segment for name, x in data.items() if isinstance(x, Data)}
-        if len(read) < len(data):
+        plan = self.plan
+        if reuse and reuse.plan.leave_out == plan.leave_out:
+            before = {
+                k: (x.data, x.plan.ceded, x.plan.distinct)
+                for k, x in reuse.segments.items()
+                if x.plan.data
+            }
+            if before == {
+                k: (found[k], x.ceded, x.distinct) for k, x in plan.segments.items() if x.data
+            }:
+                return reuse.reconciled
+        read = {name: x.segment for name, x in found.items() if isinstance(x, Data)}
+        if not read.keys() >= plan.data.keys():
             return Reconciliation()
         gross = {name: x for name, x in plan.data.items() if not plan.segments[name].ceded}
         ceded = {name: x for name, x in plan.data.items() if name not in gross}
         accounted = reconcile(files, gross, plan.leave_out, read)
         # Recoveries need not cover a file, but two of them must not read the same amounts either.
         accounted.errors += [x for x in reconcile(files, ceded).errors if x.key[0] == "segments"]
+        accounted.errors = accounted.errors or [*repeated(plan, {x: read[x] for x in gross})]
         return accounted
 
     def _job(
@@ -568,18 +575,14 @@ def _check_record(recorded: RecordedSegment, now: Booking) -> None:
 
 def _added_up(result: ReviewResult) -> ReviewResult:
     """Give a result the sum of its segments, or the reasons why they cannot be added."""
-    plan, segments = result.plan, result.segments
-    strict = plan.format_version > 1
-    if errors := tuple(x.error for x in segments.values() if x.error is not None):
-        return replace(result, errors=(*errors, *(result.reconciled.errors if strict else ())))
+    plan, segments, faults = result.plan, result.segments, result.reconciled.errors
+    errors = [x.error for x in segments.values() if x.error is not None]
+    if errors := errors + (faults if plan.format_version > 1 else []):
+        return replace(result, errors=tuple(errors))
     bookings = {name: x.booking for name, x in segments.items() if x.booking is not None}
     samples = {name: x.sample for name, x in segments.items() if x.sample is not None}
 
     with collect_caveats(quiet=True) as caught:
-        data = {name: bookings[name].data for name in plan.gross}
-        faults = result.reconciled.errors or list(repeated(plan, data))
-        if faults and strict:
-            return replace(result, errors=tuple(faults))
         for fault in faults:
             warn(f"In format 2 this review would have no total. {fault}", topic="unreconciled")
         for entry in result.reconciled.unused:

@@ -195,6 +195,12 @@ class FileTable(BaseModel):
         return [(*self.key, name) for name, field in given if "flagged" in field.metadata]
 
 
+class Decision(FileTable):
+    """A table that may give its reason, which the packs show."""
+
+    why: Kept[str] = ""
+
+
 class DataPlan(FileTable, extra="allow"):
     """``[segments.NAME.data]``: a file, as the review spells it, and the keywords that read it."""
 
@@ -249,7 +255,7 @@ def _check_layer(layer: list[float]) -> list[float]:
 Layer = Annotated[list[Annotated[float, AllowInfNan()]], AfterValidator(_check_layer)]
 
 
-class LeftOut(FileTable):
+class LeftOut(Decision):
     """One entry of ``leave_out``: data that are in no segment on purpose.
 
     It names all of its file, or as much as meets every other key that it gives.
@@ -262,7 +268,6 @@ class LeftOut(FileTable):
     title: Kept[str | None] = None
     value: Kept[str | int | None] = None
     cell_range: Kept[str | None] = None
-    why: Kept[str] = ""
 
     @property
     def place(self) -> dict[str, Any]:
@@ -289,15 +294,14 @@ def _check_rolled(parts: dict[str, dict[str, float]]) -> Any:
     return parts
 
 
-class Inflation(FileTable):
+class Inflation(Decision):
     """``[inflation.NAME]``: a future trend, with its error, that several methods can share."""
 
     rate: Flagged[Number] = Field(gt=-1, lt=1)
     se: Kept[Number] = Field(default=0, ge=0, le=0.5)
-    why: Kept[str] = ""
 
 
-class MethodPlan(FileTable, extra="allow"):
+class MethodPlan(Decision, extra="allow"):
     """``[segments.NAME.methods.NAME]``: a model under a name of the user's own.
 
     Attributes
@@ -306,7 +310,6 @@ class MethodPlan(FileTable, extra="allow"):
         The selections from which ``roll`` derived the factors and the tail. No figure depends on it.
     """
 
-    why: Kept[str] = ""
     dev_periods: Kept[int | Literal["auto"] | None] = None
     future_trend: Kept[Number | str | None] = None
     future_trend_se: Kept[Number | None] = None
@@ -429,14 +432,13 @@ class UncertaintyPlan(MethodPlan):
         return self
 
 
-class Entry(FileTable):
+class Entry(Decision):
     """One ``[[select]]``: weights or an ultimate, for some origins, the latest few, or all."""
 
     origins: Moved[list[Any] | None] = None
     latest: Moved[int | None] = Field(default=None, ge=1, le=100_000)
     weights: Kept[dict[str, Number] | None] = None
     ultimate: Moved[Number | None] = None
-    why: Kept[str] = ""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -471,7 +473,7 @@ def _as_method(table: Any) -> Any:
     return table | {"model": "manual"} if isinstance(table, dict) else table
 
 
-class SegmentPlan(FileTable):
+class SegmentPlan(Decision):
     """``[segments.NAME]``: all that a segment's figures depend on.
 
     Attributes
@@ -497,7 +499,6 @@ class SegmentPlan(FileTable):
     ] = []
     uncertainty: Moved[UncertaintyPlan | None] = None
     title: Kept[str] = ""
-    why: Kept[str] = ""
     payout: Kept[str | None] = None
     distinct: Kept[bool] = False
     discount: Flagged[Discount | None] = None
@@ -554,13 +555,12 @@ Share = Annotated[Number, AfterValidator(_check_share)]
 Shares = Share | list[Share] | dict[str, Share]
 
 
-class GroupPlan(FileTable):
+class GroupPlan(Decision):
     """``[groups.NAME]``: segments that have a subtotal, and any proportional treaty on them."""
 
     segments: Kept[list[str]] = Field(min_length=1)
     quota_share: Moved[Shares | None] = None
     net_to_gross: Moved[Shares | None] = None
-    why: Kept[str] = ""
 
     @property
     def treaty(self) -> str | None:
@@ -591,21 +591,19 @@ class GroupPlan(FileTable):
             )
 
 
-class Control(FileTable):
+class Control(Decision):
     """``[control]``: the ledger's gross totals."""
 
     paid: Moved[Number | None] = None
     case: Moved[Number | None] = None
     tolerance: Kept[Number] = Field(default=1, ge=0)
-    why: Kept[str] = ""
 
 
-class Expenses(FileTable):
+class Expenses(Decision):
     """``[ulae]``: the ratio of claims handling expenses to claims, or those paid in some years."""
 
     ratio: Kept[Share | None] = None
     paid: Flagged[dict[str, Number] | None] = None
-    why: Kept[str] = ""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -617,20 +615,18 @@ class Expenses(FileTable):
         return self
 
 
-class Ifrs17(FileTable):
+class Ifrs17(Decision):
     """``[ifrs17]``: the confidence level of the risk adjustment."""
 
     confidence: Kept[float] = Field(ge=0.5, lt=1)
-    why: Kept[str] = ""
 
 
-class Solvency2(FileTable):
+class Solvency2(Decision):
     """``[solvency2]``: asks for the risk margin. Its keys are those of `Results.risk_margin`."""
 
     cost: Kept[Share | None] = Field(default=None, lt=1)
     taper: Kept[Share | None] = None
     floor: Kept[Share | None] = None
-    why: Kept[str] = ""
 
 
 class Plan(FileTable):

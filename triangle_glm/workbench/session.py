@@ -296,10 +296,10 @@ class Session:
         write_atomically(copy, text.encode())
         return copy
 
-    def _data_stamps(self) -> dict[str, tuple[int, int]]:
+    def _data_stamps(self) -> dict[str, Any]:
         """Return the time and size of each data file that can be found."""
         files, stamps = Files(self.path.parent, allowed=self.allow_data), {}
-        for name in {*self.result.plan.files, *self.result.curves}:
+        for name in set(self.result.plan.files):
             with suppress(DataError):
-                stamps[name] = stamp_of(files.path(name))
+                stamps[name] = files.stamp(name)
         return stamps

@@ -29,6 +29,7 @@ from triangle_glm._document import (
     share,
 )
 from triangle_glm._options import options_of
+from triangle_glm._parallel import attempt
 from triangle_glm._typing import FloatArray
 from triangle_glm.errors import Caveat, TriangleError, collect_caveats, listing, warnings_in
 from triangle_glm.models import registry
@@ -46,7 +47,6 @@ from triangle_glm.review.booking import Booking, MethodResult, book, total_of
 from triangle_glm.review.close import Account
 from triangle_glm.review.record import RecordedSegment
 from triangle_glm.review.results import ReviewResult, ranked_warnings
-from triangle_glm.review.schema import MAX_SEGMENTS
 from triangle_glm.review.sensitivity import written
 from triangle_glm.review.syntax import toml
 from triangle_glm.timeline.periods import show
@@ -163,11 +163,10 @@ def _factors_then(earlier: RecordedSegment | None, method: MethodResult) -> View
     }
 
 
-@lru_cache(maxsize=MAX_SEGMENTS)
+@lru_cache
 def _booked_again(earlier: RecordedSegment | None) -> Booking | None:
     """Return last time's methods and selection on last time's data, if they can be had."""
-    again = parts.or_reason(lambda: book(earlier.plan, earlier.data)) if earlier else None
-    return again if isinstance(again, Booking) else None
+    return earlier and attempt(lambda: book(earlier.plan, earlier.data))[0]
 
 
 def _amounts(review: Any, name: str | None) -> dict[str, float]:

@@ -119,7 +119,7 @@ def _write_workbook(
         written = run_all(_write_segment, jobs, None, progress=progress, unit="segments written")
         booked = dict(zip(bookings, written, strict=True))
         closing = _write_close(sums, result.history, booked) if sums else []
-        _write_summary(front, result, booked, closing, record.parts[0], record.parts[1])
+        _write_summary(front, result, booked, closing, *record.parts)
     return book.content()
 
 
@@ -162,12 +162,13 @@ def _write_segment(
     )
     if plan.manual:
         unpaid, totals = _write_booked(front, data, _write_manual(front, data, booking))
-        front.section("Cash flows", "They follow the payout in the review file.")
         payout = zip(unpaid, booking.booked.workings.payout, strict=True)
         flows = write_flows(
             front,
+            "Cash flows",
             data.grid,
             [[x * share for share in np.trim_zeros(row, "b")] for x, row in payout],
+            note="They follow the payout in the review file.",
         )
     else:
         ends = abbreviations(booking.methods, LONGEST_NAME - 1 - len(short))
@@ -200,10 +201,9 @@ def _write_manual(sheet: ExcelSheet, data: DataCells, booking: Booking) -> list[
 
 def _write_sums(sheet: ExcelSheet, table: Table) -> dict[str, list[Cell]]:
     """Write a table whose last row is the sum of the others, and return its columns with that sum."""
-    sheet.section(table.title)
     frame, columns = table.frame, {}
     block = ColumnBlock(
-        sheet, frame.index[:-1], corner=frame.index.name or "", total=frame.index[-1]
+        sheet, table.title, frame.index[:-1], corner=frame.index.name or "", total=frame.index[-1]
     )
     for name, column in frame.iloc[:-1].items():
         styles = [sheet.amount if isinstance(x, Term) else sheet.amount | VALUE for x in column]
@@ -258,7 +258,6 @@ def _write_summary(
     sheet.section(matters.title, matters.note)
     for heading, text in matters.pairs:
         sheet.note(f"{heading}. {text}", _FAILED if heading == "Failed" else _WARNING)
-    sheet.section("Gross claims")
     _write_figures(sheet, result, booked)
     named: list[tuple[str, Any]] = [*result.segments.items(), ("Total", result)]
     if rows := [(name, x.quantiles) for name, x in named if x.quantiles]:
@@ -286,7 +285,7 @@ def _write_figures(
     if result.errors and booked.keys() >= set(names):
         # Each segment has its figures, but they cannot be added.
         names.append("(their sum)")
-    block = ColumnBlock(sheet, names, corner="Segment")
+    block = ColumnBlock(sheet, "Gross claims", names, corner="Segment")
     for key, heading in BOOKED.items():
         cells = [booked[x].totals.get(heading) if x in booked else missing for x in names]
         if all(cell is not None for cell in cells):
@@ -316,16 +315,17 @@ def _write_selection(
     """Return each method's weights, which are 0 under a typed ultimate, and the ultimates."""
     work, origins = booking.booked.workings, booking.data.grid.origins
     sheet.note(booking.plan.why)
-    sheet.section("Ultimates by method")
-    block = ColumnBlock(sheet, origins)
+    block = ColumnBlock(sheet, "Ultimates by method", origins)
     ultimates = by_row([block.amounts(name, methods[name].ultimates) for name in work.methods])
 
-    sheet.section(
+    block = ColumnBlock(
+        sheet,
         "Weights",
+        origins,
         "Each origin's weights must add up to 100%. Until they do, their sum is red and the reserve "
         "is #N/A. A typed ultimate overrules them.",
+        total=None,
     )
-    block = ColumnBlock(sheet, origins, total=None)
     columns = zip(work.methods, work.weights.T, strict=True)
     weights = {name: block.column(name, column, SHARE | INPUT) for name, column in columns}
     rows = by_row(list(weights.values()))
@@ -352,8 +352,7 @@ def _write_selection(
 def _write_booked(
     sheet: ExcelSheet, data: DataCells, chosen: list[Term]
 ) -> tuple[list[Cell], dict[object, Cell]]:
-    sheet.section("Booked")
-    block = ColumnBlock(sheet, data.grid.origins)
+    block = ColumnBlock(sheet, "Booked", data.grid.origins)
     ultimate = block.amounts("Ultimate", chosen)
     paid = block.amounts("Paid", data.latest["paid"])
     unpaid = block.amounts("Reserve", map(Term.__sub__, ultimate, paid), STRONG)
@@ -382,8 +381,13 @@ def _write_cash_flows(
     names = work.methods if booking.plan.payout is None else [booking.plan.payout]
     payments = {name: cells for name in names if (cells := methods[name].payments) is not None}
     if not payments:
-        sheet.section("Timing", "Values: with no paid method, the paid chain ladder's shares.")
-        block = ColumnBlock(sheet, grid.origins, total=None)
+        block = ColumnBlock(
+            sheet,
+            "Timing",
+            grid.origins,
+            "Values: with no paid method, the paid chain ladder's shares.",
+            total=None,
+        )
         periods = zip(future_periods(grid, work.payout.shape[1]), work.payout.T, strict=True)
         expected = by_row([block.column(*period, SHARE | VALUE) for period in periods])
     elif len(payments) == 1:
@@ -398,8 +402,7 @@ def _write_cash_flows(
         reserves = [call("CHOOSE", choice, *left) for choice in choices]
         expected = _extend(sheet, data, expected, reserves, unpaid, work.beyond)
     flows = _spread(sheet, grid, expected, unpaid)
-    sheet.section("Cash flows")
-    return write_flows(sheet, grid, flows)
+    return write_flows(sheet, "Cash flows", grid, flows)
 
 
 def _write_followed(
@@ -408,12 +411,14 @@ def _write_followed(
     payments: Mapping[str, list[list[Cell]]],
     counted: Mapping[str, list[Term]],
 ) -> tuple[list[list[Cell]], list[Term]]:
-    sheet.section(
+    block = ColumnBlock(
+        sheet,
         "The paid method that each origin follows",
+        grid.origins,
         "It is the one with most weight among those that still expect payments there. The weight "
         "over all origins breaks a tie.",
+        total=None,
     )
-    block = ColumnBlock(sheet, grid.origins, total=None)
     weights = {x: block.column(f"Weight of {x}", counted[x], SHARE) for x in payments}
     ranks = []
     for k, (name, rows) in enumerate(payments.items(), start=1):
@@ -424,7 +429,6 @@ def _write_followed(
     best = (call("MATCH", call("MAX", span(row)), span(row), 0) for row in by_row(ranks))
     choices = block.column("Follows", best, WHOLE)
 
-    sheet.section("Expected payments of that method")
     followed = []
     for i, choice in enumerate(choices):
         options = [_trimmed(rows[i]) for rows in payments.values()]
@@ -434,7 +438,7 @@ def _write_followed(
                 for k in range(max(map(len, options)))
             ]
         )
-    return write_flows(sheet, grid, followed), [*choices]
+    return write_flows(sheet, "Expected payments of that method", grid, followed), [*choices]
 
 
 def _extend(
@@ -467,7 +471,7 @@ def _extend(
         term(0),
         *sheet.line("Share of the tail paid", tail_paid(grid, decay, periods), SHARE),
     ]
-    block = ColumnBlock(sheet, grid.origins)
+    block = ColumnBlock(sheet, "", grid.origins)
     factors = (call("IF", last + x > 0, booked / (last + x), 1) for x in reserves)
     tails, amounts = block.column("Shortfall factor", factors, FACTOR), []
     for tail, row, to_date, owed in zip(tails, map(_trimmed, expected), paid, unpaid, strict=True):
@@ -478,8 +482,7 @@ def _extend(
         later = [None] * (width - grid.lengths[i]) + [amount * (b - a) for a, b in pairwise(shares)]
         pairs = zip_longest(_trimmed(expected[i]), later)
         flows.append([y if x is None else x if y is None else x + y for x, y in pairs])
-    sheet.section("Expected payments, extended")
-    return write_flows(sheet, grid, flows)
+    return write_flows(sheet, "Expected payments, extended", grid, flows)
 
 
 def _trimmed(row: list[Cell]) -> list[Cell]:
@@ -491,11 +494,11 @@ def _spread(
     sheet: ExcelSheet, grid: Grid, expected: list[list[Cell]], reserves: list[Cell]
 ) -> list[list[Term]]:
     """Scale each origin's expected payments so that they add up to its reserve."""
-    sheet.section(
-        "Scaling the expected payments to the reserve",
-        "Where recoveries cancel most payments, a larger reserve follows the payments alone.",
+    note = "Where recoveries cancel most payments, a larger reserve follows the payments alone."
+    block = ColumnBlock(
+        sheet, "Scaling the expected payments to the reserve", grid.origins, note, total=None
     )
-    block, rows = ColumnBlock(sheet, grid.origins, total=None), [_trimmed(row) for row in expected]
+    rows = [_trimmed(row) for row in expected]
     unpaid = block.amounts("Reserve", reserves)
     net = block.amounts("Expected, net", map(add_up, rows))
     size = block.amounts("Expected, unsigned", map(gross, rows))
@@ -534,8 +537,7 @@ def _write_present_value(
     factors = (1 / (1 + rate) ** time for rate, time in zip(spot, years, strict=True))
     discount = span(sheet.line("Discount factor", factors, FACTOR))
 
-    sheet.section("Present value")
-    block = ColumnBlock(sheet, grid.origins)
+    block = ColumnBlock(sheet, "Present value", grid.origins)
     unpaid = block.amounts("Reserve", map(add_up, flows))
     values = (call("SUMPRODUCT", span(row), discount) for row in flows)
     present = block.amounts("Discounted", values, STRONG)

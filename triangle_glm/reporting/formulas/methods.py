@@ -106,13 +106,13 @@ def write_data(sheet: ExcelSheet, booking: Booking) -> DataCells:
     grid, arrays, cumulative, latest = booking.data.grid, booking.data.paid.arrays, {}, {}
     sheet.note(f"{grid.describe()}. An empty cell before the latest diagonal is unknown.")
     for measure, triangle in booking.data.measures.items():
-        sheet.section(f"Cumulative {measure.replace('_', ' ')}")
-        block = ColumnBlock(sheet, grid.origins, total=None)
+        block = ColumnBlock(
+            sheet, f"Cumulative {measure.replace('_', ' ')}", grid.origins, total=None
+        )
         columns = zip(grid.ages, triangle.arrays.cumulative.T, strict=True)
         cumulative[measure] = by_row([block.column(*column, sheet.amount) for column in columns])
 
-    sheet.section("At the valuation")
-    block = ColumnBlock(sheet, grid.origins)
+    block = ColumnBlock(sheet, "At the valuation", grid.origins)
     for measure, rows in cumulative.items():
         ends = (row[n - 1] if n else 0.0 for row, n in zip(rows, grid.lengths, strict=True))
         latest[measure] = block.amounts(measure.replace("_", " ").capitalize(), ends)
@@ -135,11 +135,16 @@ def future_periods(grid: Grid, count: int) -> list[object]:
 
 
 def write_flows(
-    sheet: ExcelSheet, grid: Grid, rows: Sequence[Sequence[Content]], mark: Style = PLAIN
+    sheet: ExcelSheet,
+    title: str,
+    grid: Grid,
+    rows: Sequence[Sequence[Content]],
+    mark: Style = PLAIN,
+    note: str = "",
 ) -> list[list[Cell]]:
     """Write a block with a column for each future period, and return its cells by origin."""
-    block, columns = ColumnBlock(sheet, grid.origins), list(zip_longest(*rows))
-    columns = columns or [(None,) * len(rows)]
+    block = ColumnBlock(sheet, title, grid.origins, note)
+    columns = list(zip_longest(*rows)) or [(None,) * len(rows)]
     periods = zip(future_periods(grid, len(columns)), columns, strict=True)
     return by_row([block.amounts(period, column, mark) for period, column in periods])
 
@@ -157,12 +162,13 @@ def write_method(
                 return cells
         sheet.clear()
     sheet.note(method.why)
-    sheet.section(
+    block = ColumnBlock(
+        sheet,
         "Projection",
+        data.grid.origins,
         "Values: this model, with these options and data, has no formulas here. Its grey figures "
         "are the package's, and do not follow changes on other sheets.",
     )
-    block = ColumnBlock(sheet, data.grid.origins)
     latest = data.latest.get(method.measure) or method.reserve.future.latest
     to_date = block.amounts("To date", latest)
     owed = block.amounts("To come", expected.sum(axis=1), VALUE)
@@ -172,8 +178,9 @@ def write_method(
 
 
 def _payment_values(sheet: ExcelSheet, grid: Grid, flows: FloatArray) -> list[list[Cell]]:
-    sheet.section("Expected payments", "Values, which give the cash flows their timing.")
-    return write_flows(sheet, grid, [np.trim_zeros(row, "b").tolist() for row in flows], VALUE)
+    rows = [np.trim_zeros(row, "b").tolist() for row in flows]
+    note = "Values, which give the cash flows their timing."
+    return write_flows(sheet, "Expected payments", grid, rows, VALUE, note)
 
 
 class _MethodFormulas:
@@ -331,8 +338,7 @@ class _MethodFormulas:
         )
 
     def _start_projection(self) -> list[Cell]:
-        self.sheet.section("Projection")
-        self.block = ColumnBlock(self.sheet, self.grid.origins)
+        self.block = ColumnBlock(self.sheet, "Projection", self.grid.origins)
         self.latest = self.block.amounts("To date", self.data.latest[self.method.measure])
         return self.latest
 
@@ -415,8 +421,7 @@ class _MethodFormulas:
             for row, figures in zip(rows, padded, strict=True)
         ):
             return _payment_values(sheet, grid, expected)
-        sheet.section("Expected payments")
-        return write_flows(sheet, grid, rows)
+        return write_flows(sheet, "Expected payments", grid, rows)
 
 
 def _earned_flows(

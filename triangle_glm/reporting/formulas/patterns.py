@@ -99,18 +99,19 @@ def write_links(
 ) -> LinkCells:
     """Write the link ratios, and the switches that start as ``used``."""
     known = [[not (a.empty or b.empty) for a, b in pairwise(x)] for x in amounts]
-    sheet.section("Link ratios")
-    block, ratios, switches = ColumnBlock(sheet, grid.origins, total=None), [], []
+    block, ratios, switches = ColumnBlock(sheet, "Link ratios", grid.origins, total=None), [], []
     for j, step in enumerate(grid.step_labels()):
         rows = zip(amounts, known, strict=True)
         column = (x[j + 1] / x[j] if both[j] and x[j].value else None for x, both in rows)
         ratios.append(block.column(step, column, FACTOR))
-    sheet.section(
+    block = ColumnBlock(
+        sheet,
         "Link ratios that count",
+        grid.origins,
         "Type 0 to leave one out, and 1 to use it. The method's options set these once, and are "
         "not applied again.",
+        total=None,
     )
-    block = ColumnBlock(sheet, grid.origins, total=None)
     for j, step in enumerate(grid.step_labels()):
         states = [float(used[i, j]) if both[j] else None for i, both in enumerate(known)]
         looks = [WHOLE if state is None else WHOLE | INPUT for state in states]

@@ -60,7 +60,7 @@ class Cell(Term):
 
     def __init__(self, sheet: str, row: int, column: int, value: float | None) -> None:
         self.address, self.empty = xl_rowcol_to_cell_fast(row, column), value is None
-        super().__init__(sheet + self.address, np.float64(value or 0.0))
+        self.text, self.value, self.rank = sheet + self.address, np.float64(value or 0.0), _ATOM
 
     def is_number(self) -> Term:
         return Term(f"ISNUMBER({self.text})", np.float64(not self.empty))
@@ -87,8 +87,8 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "IF": lambda test, yes, no: yes if test else no,
     "LN": np.log,
     "MATCH": lambda wanted, values, _: np.argmax(values == wanted) + 1,
-    "MAX": lambda *values: np.hstack(values).max(),
-    "MIN": lambda *values: np.hstack(values).min(),
+    "MAX": lambda *values: np.maximum.reduce(values, axis=None),
+    "MIN": lambda *values: np.minimum.reduce(values, axis=None),
     "NA": lambda: np.nan,
     "OR": lambda *tests: any(tests),
     "SIGN": np.sign,
@@ -100,8 +100,8 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
 def call(name: str, *arguments: Term | float) -> Term:
     """Apply one of the functions that every spreadsheet program has."""
     terms = [term(argument) for argument in arguments]
-    value = _FUNCTIONS[name](*(x.value for x in terms))
-    return Term(f"{name}({','.join(x.text for x in terms)})", np.float64(value))
+    value = _FUNCTIONS[name](*[x.value for x in terms])
+    return Term(f"{name}({','.join([x.text for x in terms])})", np.float64(value))
 
 
 def add_up(cells: Sequence[Cell]) -> Term:
