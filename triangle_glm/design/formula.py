@@ -3,6 +3,10 @@
 A formula is patsy's right-hand side, in the cell's ``row``, ``column`` and ``diagonal`` (factors) and
 its ``origin``, ``dev`` and ``calendar`` (positions from 0), with `hoerl`, `Hankel` and those of
 `knots` as further terms.
+A caller's variable may be an array, a list, a dict, a Series or a DataFrame. A Series labelled with the
+triangle's origins is read as ``x[origin]`` or ``x[row]``, and one labelled with its ages as
+``x[dev]`` or ``x[column]``. A Series whose index holds 0 is read by that index.
+
 `Formula` holds the text with the caller's variables that it uses. One that comes from a file or the
 command line must also pass `check_untrusted`. patsy is imported only when a formula is parsed.
 """

@@ -85,6 +85,18 @@ class Clark(Model["ClarkResults"]):
 
     An increment is over-dispersed Poisson around its origin's ultimate times the curve's growth.
 
+    Notes
+    -----
+    The growth across an unknown cumulative amount is one observation, and negative increments count as
+    they are. An excluded cell is left out of the curve and of its origin's level, though in the LDF
+    form an origin that is wholly excluded still takes its level from its own cells. In that form an
+    origin that adds up to zero or less is not used for the curve, and its reserve is zero or
+    negative.
+
+    Amounts that never slow down, mostly fall, or come at too few ages have no best curve, and are
+    refused. A standard error of ``omega`` or ``theta`` over half its estimate draws a warning. The fit
+    can be another model's ``tail=`` or ``pattern=``.
+
     Examples
     --------
     >>> import triangle_glm as tg
@@ -106,7 +118,7 @@ class Clark(Model["ClarkResults"]):
         kind="plain",
         label="Form",
         doc="""A free ultimate for each origin (``"ldf"``), or one loss ratio times the triangle's
-        exposure (``"cape_cod"``).""",
+        exposure (``"cape_cod"``), which is steadier in the young origins.""",
         choices=tuple(FORMS),
     )
     max_age: float | None = option(
@@ -115,7 +127,9 @@ class Clark(Model["ClarkResults"]):
         label="Development ends at age",
         doc="""The age at which development ends, counted as the triangle's own ages are. It changes the
         projection, and not the fit. By default the curve runs to infinity, and a reserve that is
-        mostly tail is refused; ``float("inf")`` accepts it.""",
+        mostly tail is refused; ``float("inf")`` accepts it. The total of an endless curve is exact. Its
+        cash flows stop within 100 periods of the last age, or twice the triangle's width if that is
+        more, and the last holds all that is later.""",
     )
 
     def __post_init__(self) -> None:
@@ -428,6 +442,12 @@ class ClarkResults(Results):
         ``omega``; ``theta``, in months; and ``elr``, or each origin's ultimate on the whole curve.
     scale : float
         An increment's variance over its mean.
+
+    Notes
+    -----
+    ``checks()`` has a row that tests the curve against a free share at each age. ``bootstrap()`` draws
+    lognormal ``omega`` and ``theta``, gamma levels and gamma cells, and scales each cell to its fitted
+    mean. It warns if that scaling exceeds 25% in total, and refuses beyond a factor of ten.
 
     Examples
     --------

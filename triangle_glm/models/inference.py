@@ -169,7 +169,10 @@ class FormulaResults(Results):
     def calendar_effects(self) -> pd.DataFrame:
         """Return each observed diagonal's log ``effect`` under ``hankel(calendar)``, and its ``se``.
 
-        The effects have zero sum and zero trend.
+        The effects have zero sum and zero trend, in which every diagonal counts alike. One that is
+        excluded has no effect. With annual origins and finer ages, ``column`` absorbs whatever repeats
+        each year, so the effects then sum to zero within each season. The term needs three diagonals,
+        and none may be all zeros.
 
         Examples
         --------

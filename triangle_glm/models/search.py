@@ -63,7 +63,8 @@ class FormulaSearch(NamedTuple):
     formula : str
     fit : Results
         Of that formula, with any ``variance_knots`` that were found and the ``selection_error``. So
-        its errors, intervals and draws allow for the choice.
+        its errors, intervals and draws allow for the choice, which those of the formula alone do not.
+        ``fit.model.spec()`` gives all three for a review.
     table : DataFrame
         The rivals, best first: ``formula``, ``parameters``, ``score`` above the best, and ``reserve``
         of whole origins.
@@ -372,7 +373,9 @@ def _search(model: Any, by_age: bool) -> Any:
 def search_formula(triangle: Any, model: Any, **options: Any) -> FormulaSearch:
     """Find where the trends change by origin, age and calendar period, and where the variance does.
 
-    The search is deterministic. The formula ``"auto"`` runs it too, wherever a model is given.
+    The search is deterministic. The formula ``"auto"`` runs it too, wherever a model is given. It
+    takes up to 10,000 cells. A calendar knot needs two diagonals after it. A warning says if rivals
+    that fit about equally well give reserves that differ by over a tenth.
 
     Parameters
     ----------

@@ -121,6 +121,13 @@ class Claims:
             For a file: ``sheet``, ``cell_range``, ``encoding``, ``separator`` and ``decimal``, as in
             `read_triangle`.
 
+        Notes
+        -----
+        Dates out of order, and a claim whose accident or report date changes, are errors. So is a
+        column of ``case`` that behaves like movements, or the reverse, and a valuation over a month
+        after dense records stop. Rows of one day are taken in the table's order. If a claim's rows
+        are not in order of date, its lowest estimate of the day counts as the last, with a warning.
+
         Examples
         --------
         >>> import pandas as pd

@@ -98,6 +98,31 @@ class ClaimsModel(Model["ClaimsResults"]):
     Unreported claims are a number times a size that depends on the reporting delay. Reported ones
     develop from their report, with credibility given to what they have cost so far.
 
+    Notes
+    -----
+    The model needs whole periods, so from a valuation inside one it counts them back: at 30 September
+    its accident years end in September. With ``exposure``, confirm that by the records' ``year_end``.
+    Records that end in mid-month are cut at the month end before. The reserve is always for accidents
+    up to the valuation, and later ones are ``cbni``.
+
+    These go beyond Neuhaus:
+
+    - Delays are joined into bands of at least 10 developed claims. At a lag that under 4 of its claims
+      have reached, a band borrows the growth of all claims, times its own recent pace, from 0 to 2. The
+      errors do not allow for that being wrong. If the scaling to a band's own size moves the reserve by
+      over a tenth and over its error, there is a warning; beyond a factor of four the fit is refused.
+    - An origin's process variance is at least ``k * sum(case**2)`` over its open claims, where ``k`` is
+      the relative squared error of past estimates on claims now closed, or 0.25 until there are some.
+      Grouped records and ``parameters`` have no such floor.
+    - An old origin that the linear predictor puts below zero keeps its case estimates, or on the paid
+      basis its prior mean, unless recoveries are expected. The others give up the difference.
+    - Errors use the claims' own covariance between lags, shrunk towards the model's. A warning says if
+      the residual variance of the paid triangle is over four times that of independent claims.
+
+    ``quantile(distribution="normal_power")`` uses third cumulants (Neuhaus 2014, 11.4). ``bootstrap()``
+    draws normal errors of the estimates, numbers from the count model, and each origin's cost from a
+    shifted gamma. Cells follow with normal residuals, so a thin period can draw a negative amount.
+
     Examples
     --------
     >>> import triangle_glm as tg
@@ -121,7 +146,10 @@ class ClaimsModel(Model["ClaimsResults"]):
         kind="plain",
         label="Model of the counts",
         doc="""The model of the count triangle, such as ``tg.PoissonGamma``. By default the Poisson
-        chain ladder, or `RandomWalkCredibility` if an origin's first period has under 10 claims.""",
+        chain ladder, with a dispersion of at least 1, or `RandomWalkCredibility` if recent origins have
+        under 10 claims in their first period. If delays clearly drift, a warning says so, and up to 48
+        origins the chain ladder gains the term ``origin:dev``. Reports beyond the longest delay seen
+        need a model with a tail.""",
     )
     exposure: ByOrigin | None = option(
         None,
@@ -134,14 +162,17 @@ class ClaimsModel(Model["ClaimsResults"]):
         kind="plain",
         label="Unexpired exposure",
         doc="""The exposure still to run, in the next accident period or in each of several. It is in
-        the units of ``exposure``, and ``reserve().cbni`` needs it.""",
+        the units of ``exposure``, and ``reserve().cbni`` needs it. Its frequency is the count model's
+        own forecast, or else the random walk's.""",
     )
     trend: float | None = option(
         None,
         kind="plain",
         label="Annual trend",
         check=number("an annual rate from -0.5 to 1: write 3% as 0.03", -0.5, 1 - 1e-9),
-        doc="The annual growth of claim sizes between accident periods; estimated by default.",
+        doc="""The annual growth of claim sizes between accident periods. By default it is estimated,
+        from origins at equal delay and lag, with a normal prior of 10% a year around zero. To set
+        inflation yourself, use ``claims.deflate(index)`` and then ``reserve.inflate(rate)``.""",
     )
     tail: float | str | None = option(
         None,
@@ -150,22 +181,26 @@ class ClaimsModel(Model["ClaimsResults"]):
         label="Tail",
         doc="""A tail factor, or a curve: ``"exponential"``, ``"inverse_power"``, ``"weibull"`` or
         ``"bondy"``. It is for development after the longest time since a report that has been seen.
-        By default there is none, with a warning if the pattern has not ended.""",
+        By default there is none, with a warning if the end of the pattern holds over 1%. A factor, and
+        the exponential curve, run off at the decay of the last half of the pattern. A tail that is not
+        a given factor has an error of 50%. Whatever is left after ten years is paid then.""",
     )
     tail_decay: float | None = option(
         None,
         kind="plain",
         group="tail",
         label="Tail decay",
-        doc="""Each period of the tail over the one before. Without it a factor develops in the next
-        period. Given alone, it continues the last share of the pattern.""",
+        doc="""Each period of the tail over the one before. Without it a factor runs off as the
+        pattern has been falling, or else halves each year. Given alone, it continues the last share
+        of the pattern.""",
     )
     estimates: pd.Series | Mapping[Any, float] | None = option(
         None,
         kind="shaped",
         label="Own estimates",
         doc="""Your own outstanding amounts by claim, taken at face value as the reserve for reported
-        claims. A claim that is not listed keeps its case estimate, or else counts as settled.""",
+        claims. A claim that is not listed keeps its case estimate, or else counts as settled. The
+        error remains that of the model's own prediction.""",
     )
     parameters: Mapping[str, Any] | None = option(
         None,
@@ -174,7 +209,8 @@ class ClaimsModel(Model["ClaimsResults"]):
         doc="""Known values in place of estimates. By delay, with the last value for longer ones:
         the severity's ``"mean"``, ``"sd"`` and optional ``"skewness"``. By period from the report: the
         payment ``"pattern"``, with its ``"concentration"``; on the incurred basis also the shares
-        ``"revisions"`` and their ``"revision_variance"``.""",
+        ``"revisions"`` and their ``"revision_variance"``. The errors are then those of Neuhaus's
+        formulas. A column of ``fit.severity()`` can be given as it is.""",
     )
 
     def _triangle_of(self, data: Any) -> Triangle:
@@ -645,7 +681,16 @@ class ClaimsResults(Results):
             By default the moments that the reserve uses; under a retention, a lognormal with those
             moments. The others are fitted to single claims (Neuhaus 2014, 5.4): a Pareto
             distribution, Norberg's gamma sizes that are reported the sooner the larger they are, or
-            the settled claims weighted by the pattern of settlement.
+            the settled claims weighted by the Kaplan-Meier pattern of settlement, which needs case
+            estimates. None of these changes the reserve.
+
+        Notes
+        -----
+        ``attrs`` has the Pareto's ``shape``, and its ``scale`` and share of ``nil`` claims by band;
+        Norberg's ``shape``, ``rate`` and ``reporting``; or ``settled_by_lag`` and ``mean_by_lag``.
+        The Pareto and Norberg's model take paid plus case estimate as the ultimate, and so share any
+        bias of the estimates. Without those they use only the claims old enough for 99% of the pattern
+        to have been paid. A moment that does not exist is infinite, with a warning.
 
         Examples
         --------
@@ -667,8 +712,9 @@ class ClaimsResults(Results):
 
         The ``recoveries`` add up those of the ``quota_share``, on the whole reserve, and those of
         the excess of loss: ``excess_reported``, on case estimates that are over the retention, and
-        ``excess_unreported`` (Neuhaus 2014, chapter 13). All are undiscounted. For errors and cash
-        flows, fit a model to `Claims.ceded` or `Claims.net`.
+        ``excess_unreported`` (Neuhaus 2014, chapter 13). All are undiscounted, and an origin's
+        recoveries never exceed its reserve. For errors and cash flows, fit a model to
+        `Claims.ceded` or `Claims.net`.
 
         Parameters
         ----------

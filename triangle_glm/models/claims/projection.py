@@ -627,7 +627,7 @@ def emerging_shares(parts: tuple[ReservePart, ...], counts: Results) -> FloatArr
 
     A lag's mean rests on ``n`` claims and serves ``V`` more, with the variance ``sigma**2 V**2 / n``.
     Once ``m`` of those have passed it too, ``sigma**2 (V - m)**2 / (n + m)`` is left, as in Merz and
-    Wüthrich (2008). All estimation error is taken to emerge at that rate.
+    Wüthrich (2008a). All estimation error is taken to emerge at that rate.
     """
     cells, basis, lags = parts[0].cells, parts[0].cohorts.severity.basis, parts[0].cohorts.lags
     years = np.arange(cells.year.max(initial=0) + 2)
@@ -723,6 +723,9 @@ def reserve_of(
 
 class ClaimsReserve(Reserve):
     """The reserve for reported and unreported claims, with the parts ``rbns``, ``ibnr``, ``cbni``.
+
+    Each part follows ``inflate()`` and ``discount()``, and the first two also ``scaled()``. The parts
+    share estimation error, so their variances do not add up.
 
     Examples
     --------

@@ -60,6 +60,18 @@ class ContingencyTable(Model["ContingencyResults"]):
     the formula. Exposure also weights the fit: under every criterion the variance is
     proportional to it.
 
+    Notes
+    -----
+    Zero rows and columns and negative cells are treated as in the `GLM` with the same variance, so
+    negative cells need ``c >= 0``. The inverse Gaussian and linearized criteria give a zero no weight.
+    ter Berg does so under the gamma too, but here it is data. Cells that fall into disconnected blocks
+    are refused.
+
+    The paper has no prediction errors. Here they are the GLM's, with two exceptions. The inverse
+    Gaussian takes the covariance of its coefficients from the Fisher information, with the shape
+    estimated too. The linearized criterion takes it from the regression of the logs; its analytic error
+    is of first order, and its draws are lognormal and centred on the reserve.
+
     Examples
     --------
     >>> import triangle_glm as tg
@@ -102,7 +114,8 @@ class ContingencyTable(Model["ContingencyResults"]):
         kind="plain",
         label="Calibrated",
         doc="""Multiply the reserve and its simulations by the observed total over the fitted total
-        of the same cells.""",
+        of the same cells. That factor is taken as known. The linearized criterion estimates geometric
+        means, so it needs this for a reserve that aims at the mean.""",
     )
 
     def __post_init__(self) -> None:
@@ -342,7 +355,8 @@ class ContingencyResults(GLMResults):
     Attributes
     ----------
     calibration_factor : float
-        The observed total over the fitted total of the same cells. It is 1 for the Poisson.
+        The observed total over the fitted total of the same cells. It is 1 for the Poisson, and
+        draws a warning if it is over 10% from 1.
     lognormal_corrections : Series or None
         For ``"linearized"``: ``exp(variance / 2)`` for a cell of average exposure, with the sum of
         squares divided by the number of cells (``"ml"``) or by ``df_resid`` (``"df_resid"``).
@@ -430,7 +444,8 @@ class ContingencyResults(GLMResults):
         """Return each origin's expected total over the cells whose increment is unknown.
 
         ``reconstructed`` is over past cells and ``future`` is the reserve before calibration.
-        ``completion`` is their sum, and ``calibrated`` is that times the calibration factor.
+        ``completion`` is their sum, and ``calibrated`` is that times the calibration factor. A
+        reconstruction is not forced to agree with a known cumulative amount.
 
         Examples
         --------
@@ -444,6 +459,9 @@ class ContingencyResults(GLMResults):
 
     def zigzag(self, c: ArrayLike | None = None) -> pd.DataFrame:
         """Return the totals of `completion`, before calibration, across the zigzag family.
+
+        A flat curve says that the choice of variance matters little, and not that the error is small.
+        Far from zero a few cells carry all the weight, and there may be several maxima or none.
 
         Parameters
         ----------

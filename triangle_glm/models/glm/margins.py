@@ -26,7 +26,7 @@ from triangle_glm import _linalg
 from triangle_glm._typing import BoolArray, FloatArray, IntArray
 from triangle_glm.design.formula import SPELLINGS, level_label
 from triangle_glm.design.matrix import Design, linked
-from triangle_glm.errors import ModelError, note, refuse, rows_where, warn
+from triangle_glm.errors import ModelError, note, refuse, rows_alike, rows_where, warn
 from triangle_glm.models.glm.solvers import GLMProblem, GLMSolution
 from triangle_glm.models.reasonableness import ALL_ZERO, format_amount
 from triangle_glm.reserves.basis import FutureCells
@@ -434,20 +434,23 @@ def check_zero_lines(
     ages, sizes = columns & ~unsupported, np.nan_to_num(np.abs(means))
     missed = (_like_neighbours(sizes, problem.exposure > 0, rows, ages) * future).sum(axis=(-2, -1))
     material = missed > _MATERIAL * (sizes * future).sum(axis=(-2, -1))
-    for row in rows_where(some & (rows.any(axis=-1) | ages.any(axis=-1))):
-        text = (
-            f"The increments of {name_lines(grid, rows[row], ages[row])} sum to zero, so their "
-            "future cells are projected as zero, with no error."
+    lines = np.concatenate([rows, ages], axis=-1) & some[..., None]
+
+    def fact(marked: BoolArray) -> str:
+        return (
+            f"The increments of {name_lines(grid, *np.split(marked, grid.shape[:1]))} sum to zero, so "
+            "their future cells are projected as zero, with no error."
         )
-        if material[row]:
-            warn(
-                f"{text} If they behave like their neighbours, about {format_amount(missed[row])} is "
-                "missing: use a curve or an exposure-based model.",
-                stake=missed[row],
-                row=row,
-            )
-        else:
-            note(text, row=row)
+
+    for row in rows_where(material & lines.any(axis=-1)):
+        warn(
+            f"{fact(lines[row])} If they behave like their neighbours, about "
+            f"{format_amount(missed[row])} is missing: use a curve or an exposure-based model.",
+            stake=missed[row],
+            row=row,
+        )
+    for alike, marked in rows_alike(lines & ~material[..., None]):
+        note(fact(marked), row=alike)
 
 
 def _like_neighbours(

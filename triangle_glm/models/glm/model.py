@@ -76,6 +76,28 @@ class GLM(Model[GLMResults]):
     ``dispersion * mean ** power / weight``. The default is the chain ladder, provided that every
     past increment is known and in the fit; otherwise the fit says how far it is from Mack's.
 
+    Notes
+    -----
+    The Poisson ``"row + column"`` model takes the widest range of data:
+
+    - A zero cell is data. In other models from a power of 2 up, zeros may leave no solution, which is
+      an error that names the cells.
+    - An origin or age of zeros is fitted as zero, with no error, if the formula gives it a level of its
+      own. Its cells and its parameter leave the degrees of freedom. Under a curve it is data. A warning
+      says if it would add over 10% to the future amounts, were it like its neighbours.
+    - A negative cell is data for the Poisson and the normal, and other families refuse it.
+    - An origin or age that sums below zero gives negative means, of variance ``dispersion * |mean|``,
+      and coefficients that are the logs of their sizes. Every other model refuses it.
+    - A cumulative total that rises from zero or changes sign is refused, since the factor would be
+      infinite or negative.
+    - An age has a dispersion of its own if its net movement is under half its gross movement, its
+      dispersion is over twice that of the rest, and pooling such ages would multiply that of the rest
+      by four or more. The reserve does not change, and the bootstrap draws those ages as normal.
+
+    A warning comes with a reserve or an error of over four times Mack's, and with a reserve that is
+    under a quarter of his and over two of his errors from it. The error draws none if his model fails
+    ``validate()`` and this one passes. A reserve over 1,000 times both the data and Mack's is refused.
+
     Examples
     --------
     >>> import triangle_glm as tg
@@ -99,22 +121,24 @@ class GLM(Model[GLMResults]):
         kind="plain",
         label="Family",
         doc="""``"poisson"`` (the ODP), ``"gamma"``, ``"inverse_gaussian"``, ``"normal"`` or
-        ``"tweedie"``. A statsmodels family with the log link is taken too. The dispersion is always
-        estimated, so the Poisson is over-dispersed.""",
+        ``"tweedie"``. A statsmodels family with the log link is taken too, ``NegativeBinomial``
+        included. The dispersion is always estimated, so the Poisson is over-dispersed.""",
     )
     power: float | str | None = option(
         None,
         kind="plain",
         label="Variance power",
-        doc="""The variance power of the Tweedie family, or ``"estimate"``. An estimate lies between
-        1.05 and 3, or below 2 if some cells are zero; the errors of the fit then take it as
-        known.""",
+        doc="""The variance power of the Tweedie family, or ``"estimate"``. It is 0, or from 1 to 5. An
+        estimate maximises the likelihood, adjusted for the fitted coefficients, between 1.05 and 3,
+        or 1.95 if some cells are zero. It needs amounts that are not negative, and the errors of the
+        fit take it as known.""",
     )
     weights: ArrayLike | None = option(
         None,
         kind="shaped",
         label="Prior weights",
-        doc="Prior weights by origin, or by cell with the future cells included.",
+        doc="""Prior weights by origin, or by cell with the future cells included. They divide the
+        variances, and a weight of zero leaves a past cell out.""",
     )
     variance_knots: Sequence[Hashable] | None = VARIANCE_KNOTS_OPTION
     selection_error: float = SELECTION_ERROR_OPTION
@@ -159,7 +183,8 @@ class GLM(Model[GLMResults]):
         -------
         Boundary
             True unless its ``outcome`` is ``"interior"``; the others are ``"boundary"`` and
-            ``"outside"``. ``origins``, ``ages`` and ``cells`` say where.
+            ``"outside"``. ``origins``, ``ages`` and ``cells`` say where. A table with holes can be
+            tested only if it has no negative cell.
 
         Examples
         --------

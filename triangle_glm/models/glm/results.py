@@ -70,14 +70,38 @@ class GLMResults(FormulaResults):
     ----------
     scale : float
         The dispersion: Pearson's chi-square over ``df_resid``. Ages whose movements nearly cancel
-        may be left out of it and given their own, which the summary then says.
+        may be left out of it and given their own, which the summary then says. ``statsmodels`` and
+        ``compare_f_test`` still use one dispersion for all.
     power : float
         The variance power, given or estimated.
     solver : str
         The source of the estimates: ``"statsmodels GLM"``, the chain ladder's own equations, or
-        Newton's method for a design or cells that statsmodels cannot take.
+        Newton's method. That serves over 100,000 cells times coefficients, an exact fit, amounts that
+        have no deviance, and a fit on which statsmodels does not settle.
     nobs, df_resid : int
         Cells in the fit, and those less the parameters. Zero rows and columns count in neither.
+
+    Notes
+    -----
+    ``residuals`` also has the kinds ``"pearson"`` and ``"deviance"``. Tests of the coefficients use
+    Student's t on ``df_resid``.
+
+    ``bootstrap(method="residual")``, the default up to a power of 2, resamples Pearson residuals that
+    are adjusted for leverage, centred and scaled to the dispersion. Cells that are fitted exactly stay
+    out of the pool. ``"parametric"``, the default above, draws pseudo-data like the process error. That
+    is normal at a power of 0, compound Poisson between 1 and 2, inverse Gaussian above 2 and otherwise
+    gamma, always with the model's mean and variance.
+
+    No draw is dropped. These repairs are counted in the sample's ``adjustments``:
+
+    - In the Poisson ``"row + column"`` model, a negative future mean is drawn at its size and given its
+      sign, and a factor's denominator is kept to at least a fifth of its fitted value.
+    - In other models, pseudo-data below 1% of their mean are raised to that. Powers up to 1 first try
+      the data as they are.
+    - A refit that does not converge keeps its last iterate, with a warning in over 1% of the draws.
+
+    A warning says if the draws' mean is over half an error from the formula's, or if one of the two
+    errors is over 1.5 times the other.
 
     Examples
     --------
@@ -136,7 +160,9 @@ class GLMResults(FormulaResults):
         Where ``solver`` is not statsmodels, they are fitted when first asked for, which on a large
         triangle takes far longer than the fit. Their ``predict`` and ``get_prediction`` also take a
         table with the columns ``row`` and ``column``, or ``origin`` and ``dev``, and then include the
-        exposure.
+        exposure, unless ``offset=`` or ``exposure=`` is given. Tests by term, such as
+        ``wald_test_terms()``, know the formula. A fit that is exact or has negative means has no such
+        results, and neither has one of over 20 million cells times coefficients.
         """
         return self._solution.regression or self._solution.fit_statsmodels()
 
@@ -301,9 +327,10 @@ class GLMResults(FormulaResults):
         """Return the development pattern by age, with standard errors.
 
         The columns are ``factor`` (from the age before), ``share`` of the ultimate, the running
-        share ``developed``, and an ``_se`` for each. If the formula gives the origins different
-        patterns, this is the pattern of their sum. With ``by="origin"`` the rectangle is read
-        downwards, which gives the row development factors of Kuang, Nielsen and Nielsen (2009).
+        share ``developed``, an ``_se`` for each, and ``step``, which names the factor's two ages. If
+        the formula gives the origins different patterns, this is the pattern of their sum. With
+        ``by="origin"`` the rectangle is read downwards, which gives the row development factors of
+        Kuang, Nielsen and Nielsen (2009).
 
         Examples
         --------
@@ -330,7 +357,8 @@ class GLMResults(FormulaResults):
 
         ``level`` is the log mean of the first cell, and the others are the log growth from the row
         or column before (Kuang, Nielsen and Nielsen 2009). Zero rows and columns are left out, and
-        the next difference spans them. The means include the exposure, unless ``per_exposure``.
+        the next difference spans them. The means include the exposure, unless ``per_exposure``. Any
+        family will do, and any formula whose mean is a row effect times a column effect.
 
         Examples
         --------
@@ -370,7 +398,11 @@ class GLMResults(FormulaResults):
 
         ``price_index`` is 1 in the latest period and suits `Triangle.deflate`. ``rate`` is its
         change in one period, NaN in the first. Each has an ``_se``. The formula may depend on age
-        and calendar period alone, as ``"origin + column + hankel(calendar)"`` does.
+        and calendar period alone, as ``"origin + column + hankel(calendar)"`` does. With
+        ``"column + calendar"`` the rate is constant (Neuhaus 2014, 12.3).
+
+        The classical method is the Poisson fit with ``weights=1 / exposure``. Without weights, larger
+        origins count for more. A reserve of deflated amounts takes the index as known.
 
         Examples
         --------

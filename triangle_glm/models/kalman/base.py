@@ -230,6 +230,16 @@ class StateSpaceResults(Results, MLEResults):  # type: ignore[misc]
     subclass supplies ``_limits(deviations)``: each parameter's two limits at a standard normal
     quantile.
 
+    ``fit_constrained`` is the same as giving the values as options. ``predict``, ``resid`` and
+    ``standardized_forecasts_error`` look one origin ahead, so the first ``nobs_diffuse`` origins have
+    no proper forecast. These members are refused, each with a remedy:
+
+    - those that would replace the data: ``append``, ``extend``, ``apply``, ``news``, ``remove_data``,
+      and the model's ``clone`` and ``from_formula``;
+    - those that take an origin for one complete observation: ``test_normality`` and its like, ``mse``,
+      ``mae``, ``sse``, ``cov_params_oim`` and its like, and the model's information matrices;
+    - the model's ``initialize_known`` and its like, and setting ``loglikelihood_burn``.
+
     Parameters
     ----------
     model : StateSpaceModel

@@ -50,6 +50,14 @@ class KalmanChainLadder(RandomWalkModel):
     so a young origin borrows from its neighbours (Verrall 1989, 4.3). The variance of a walk's steps
     has the name of its effect. A dynamic effect has one coefficient for a prior, the start of its walk.
 
+    Notes
+    -----
+    A walk bridges an origin or age that has no cells. Priors on each row need static rows. The future
+    steps of a calendar walk count as estimation error. A warning names an origin that holds over 5% of
+    the reserve and is projected at over three times, or under a third of, the level of its own cells.
+
+    Cells times effects may be 125 million, which is about 390 by 390 without a calendar effect.
+
     Examples
     --------
     >>> import triangle_glm as tg

@@ -53,8 +53,10 @@ class KalmanHoerl(RandomWalkModel):
     ``reserve(dev_periods=...)`` carries the curves into a tail.
 
     The variances of the steps are named ``"row"``, ``"log"`` and ``"linear"``. Zero for the last two
-    gives all origins one shape. An estimate of either that would leave a curve rising, or too
-    uncertain to project, is held at zero, with a note in the summary. Priors are for the first
+    gives all origins one shape. Those steps are learnt at early ages and multiplied by late ones. So
+    an estimate of either is held at zero, with a note, if it leaves an origin's projected logs with a
+    variance above 1, or its curve rising at the last age while the first origin's falls. A variance
+    that is given is never changed. Priors are for the first
     origin's ``"Intercept"``, ``"hoerl(dev)[log]"`` and ``"hoerl(dev)[linear]"``.
 
     Examples

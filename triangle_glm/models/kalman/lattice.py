@@ -8,6 +8,7 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
 from typing import Any, ClassVar
 
 import numpy as np
@@ -92,6 +93,8 @@ class KalmanLattice(RandomWalkModel):
         return terms
 
 
+# They take a third of a small fit's time, and refits share them.
+@lru_cache(maxsize=2)
 def _components(origins: int, ages: int, base: int) -> EffectGroup:
     """Return every cell's horizontal effect, then every cell's vertical one (Verrall 1989, 5.1.4).
 

@@ -73,6 +73,36 @@ class KalmanLinkRatio(StateSpaceModel["KalmanLinkRatioResults"]):
     As an ``MLEModel`` it steps by origin. A row of ``endog`` holds the log of the first amount
     over the exposure, less its mean over the origins, and then the log link ratios.
 
+    With ``x`` the claims' mean age in years, an annual step's pattern has the prior standard deviation
+    ``h = a exp(-b (x - 1)) / x``, and its noise ``sigma = a' exp(-b' (x - 1)) / x**p``. Eight
+    parameters are learnt under normal priors, and five constants are fixed:
+
+    ======================== =========================================================== ==========
+    Name                     Meaning                                                     Mean, s.d.
+    ======================== =========================================================== ==========
+    ``log_pattern``          ``log(a)``                                                  -0.8, 0.8
+    ``log_pattern_decay``    ``log(b)``                                                  -1.0, 0.7
+    ``log_noise``            ``log(a')``                                                 -1.6, 1.0
+    ``log_noise_decay``      ``log(b')``                                                 -1.3, 0.6
+    ``noise_power``          ``p``                                                       0.5, 0.3
+    ``calendar``             The calendar effect's s.d. over ``hypot(h, sigma)``, or 0   0.2, 0.2
+    ``log_origin``           The log of an origin's s.d. about its level                 -2.0, 1.0
+    ``catch_up``             The share of later noise that the first amount has offset   0.7, 0.25
+    ``pattern_correlation``  Of the pattern, a year apart                                0.95
+    ``calendar_correlation`` Of the calendar effects, a year apart                       0.85
+    ``level_step``           The s.d. of the yearly step in the origins' level           0.09
+    ``exposure_power``       The noise's variance falls as this power of the exposure    0.5
+    ``wide_chance``          The chance that all future deviations are doubled           0.1
+    ======================== =========================================================== ==========
+
+    These are round figures, chosen on 345 Schedule P squares of 1988 to 1997.
+    ``python benchmarks/calibration.py folds`` sets them beside those of empirical Bayes.
+
+    A tenth of what is usual at its age stands in for a cumulative amount that is not positive, and the
+    chain ladder's fitted values for increments that are unknown. Both draw a warning, and neither adds
+    to the error. The standard deviation of a projected log is capped at 1, which keeps the mean
+    stable, with a warning if that binds.
+
     Examples
     --------
     >>> import triangle_glm as tg
@@ -178,7 +208,7 @@ class KalmanLinkRatioResults(BayesianKalmanResults):
     Attributes
     ----------
     effective_sample_size : float
-        How many independent draws of the parameters the integration is worth.
+        How many independent draws of the parameters the integration is worth. Under 30 draws a warning.
 
     Examples
     --------

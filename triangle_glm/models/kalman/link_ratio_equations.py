@@ -55,7 +55,7 @@ DEFAULTS = {
     "log_origin": (-2.0, 1.0),
     "catch_up": (0.7, 0.0625),
 }
-# One triangle cannot estimate these. docs/models/calibrated.rst gives the evidence.
+# One triangle cannot estimate these. The docstring of `KalmanLinkRatio` gives their source.
 CONSTANTS = {
     "pattern_correlation": 0.95,
     "calendar_correlation": 0.85,

@@ -122,6 +122,47 @@ class KalmanPaidIncurred(StateSpaceModel["KalmanPaidIncurredResults"]):
     As an ``MLEModel`` it steps by origin year. A row of ``endog`` holds the responses of the
     reporting equation at each step, and then those of the settlement equation.
 
+    The reporting response is about the change in incurred over the case reserve ``W``, and the
+    settlement response is the share paid of what is then outstanding. A constant's name in ``prior=``
+    is ``reporting_`` or ``settlement_`` and then one of these:
+
+    ======================== ===================================================== ========= ==========
+    Name                     Meaning                                               Reporting Settlement
+    ======================== ===================================================== ========= ==========
+    ``level``                The constant of the mean                              -0.029    0.469
+    ``early``                The coefficient of ``1 / age``                        0.154
+    ``case``                 That of ``log(W) / age``                              -0.208
+    ``gap``                  That of the lead of paid over the usual, over the age 0.137
+    ``maturity``             That of the log of the usual incurred amount          -0.306
+    ``pattern``              The s.d. of the segment's own pattern                 0.107     0.156
+    ``origin_correlation``   Its correlation an origin year apart                  0.958     0.991
+    ``age_correlation``      Its correlation a year of age apart                   0.768     0.890
+    ``calendar``             The s.d. of the calendar effect                       0.069     0.048
+    ``calendar_correlation`` Its correlation a year apart                          0.710     0.834
+    ``noise``                The median s.d. of the noise                          0.155     0.163
+    ``noise_spread``         The s.d. of the log of that                           0.648     0.637
+    ``case_power``           The noise falls as this power of ``W``                0.148
+    ``exposure_power``       And as this power of the origin's relative volume     0.254
+    ``departure``            The s.d. of a lasting departure from the mean         0.3       0.3
+    ``departure_chance``     The chance that there is one                          0.15      0.15
+    ``drift``                The multiple of pattern and calendar, if steady       0.3       0.3
+    ``drift_chance``         The chance of such a steady segment                   0.1       0.1
+    ======================== ===================================================== ========= ==========
+
+    ``python benchmarks/joint.py constants`` derives all but the last four from 345 upper triangles of
+    1988 to 1997. Those four were chosen with the outcomes of those years in view.
+
+    Without an exposure, an origin's size is a local mean of the chain ladder's ultimates. After a
+    valuation inside the year, the first amounts are scaled up to a whole year's. A step is fitted if
+    paid and incurred to date are known at both its ends. Excluding an incurred cell leaves its step out
+    of the reporting equation, and a paid cell out of the settlement equation. An unknown latest amount
+    is simulated from the last known pair. Incurred that equals paid, or lies below it, is refused.
+
+    A warning says if the latest case reserves are 1.5 times more or less than is usual for the amounts
+    paid; if incurred seems to include bulk reserves, or is often zero; if there are under six yearly
+    steps; and if the history conflicts with the prior at the 2% level while over 5% of the reserve lies
+    at ages with few data. ``checks()`` has the tests of the prior.
+
     Examples
     --------
     >>> import numpy as np
@@ -143,7 +184,7 @@ class KalmanPaidIncurred(StateSpaceModel["KalmanPaidIncurredResults"]):
         kind="plain",
         label="Prior",
         doc="""Numbers by name, to replace the default constants. Give those that `learn_prior` returns,
-        or a few such as ``{"settlement_level": 0.3}``. The manual lists them.""",
+        or a few such as ``{"settlement_level": 0.3}``. The notes of the class list them.""",
     )
 
     def __post_init__(self) -> None:
@@ -304,10 +345,13 @@ class KalmanPaidIncurredResults(BayesianKalmanResults):
 
     ``params`` and ``bse`` are posterior means and standard deviations. Reserves average over the
     posterior, whereas statsmodels' members, such as ``llf``, hold the parameters at their means.
-    ``reserve()`` takes its moments from draws with a fixed seed, so it is the same every time.
+    ``reserve()`` takes its moments from draws with a fixed seed, so it is the same every time: 20,000
+    of them, or as few as 2,000 for a large triangle. Its estimation error is the spread of draws that
+    have no noise and no new calendar shocks. Paid never ends above incurred in an origin year.
 
     Residuals, checks and plots are those of the payments; ``on_basis("incurred")`` gives the results
-    that show the incurred amounts. With one seed, the draws of the two bases are pairs.
+    that show the incurred amounts. There is one residual for each yearly step.
+    With one seed, the draws of the two bases are pairs.
 
     Examples
     --------

@@ -48,7 +48,7 @@ from triangle_glm.triangles.arrays import Arrays
 from triangle_glm.triangles.link_ratios import Links, last_known, to_ultimate
 
 EQUATIONS = ("reporting", "settlement")
-# The docstring of `KalmanPaidIncurred` has the formulas in which these stand.
+# The docstring of `KalmanPaidIncurred` says what each means.
 # `python benchmarks/joint.py constants` derives these from the upper triangles of 1988-1997, all but
 # the departure, the drift and their chances, which are set and not estimated.
 DEFAULT_PRIOR = {

@@ -220,7 +220,8 @@ class RandomWalkModel(StateSpaceModel["KalmanResults"]):
         label="Variances",
         doc="""Variances on the log scale by name, such as observation=0.12,row=0.03. That of the noise
         is ``"observation"``, and those of the walks' steps are named above. Those not given are
-        estimated by maximum likelihood.""",
+        estimated by the diffuse likelihood, which is REML, and the reserve's error allows for that.
+        Given ones are taken as known. One that the cells cannot determine is an error.""",
     )
     prior: Mapping[Any, Any] | None = option(
         None,
@@ -464,16 +465,21 @@ class KalmanResults(StateSpaceResults):
 
     It has the members of every model's results and those of statsmodels' ``MLEResults``. The latter
     work on the logs with an origin as the time step: ``forecast(1)`` is the next origin, and
-    ``nobs`` counts origins.
+    ``nobs`` counts origins. With static rows a new origin is given the latest one's effect. Those
+    members, and the errors of ``effects()``, take the variances as known. ``residuals`` also has the
+    kinds ``"log"`` and ``"one_step"``.
 
     Attributes
     ----------
     params, bse : Series
-        The variances and their standard errors. One that is given or at zero has a ``bse`` of 0.
+        The variances and their standard errors. The summary marks each as given, estimated, at zero,
+        held at zero, or with no steps. Only an estimated one has a ``bse`` above 0. ``conf_int()`` has
+        profile-likelihood limits, for a variance at zero too.
     variances : Series
         The same as ``params``, under the name that other models use.
     llf : float
-        The diffuse log-likelihood of the logs.
+        The diffuse log-likelihood of the logs. Like ``aic``, it compares only models with the same
+        diffuse effects.
 
     Examples
     --------

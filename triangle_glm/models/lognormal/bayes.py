@@ -40,6 +40,12 @@ class BayesLogNormal(LogLinearModel["BayesResults"]):
 
     The reserve is the mean of the posterior predictive distribution (Verrall 1989, 3.3 to 3.5).
 
+    Notes
+    -----
+    The variance of the logs is the residual sum of squares at the posterior mean, over the cells less
+    the parameters. So a prior at odds with the data raises it, and the reserve; a warning says when it
+    triples. Errors and draws take it as known. A prior can stand in for an origin that has no data.
+
     Examples
     --------
     >>> import triangle_glm as tg
@@ -55,7 +61,9 @@ class BayesLogNormal(LogLinearModel["BayesResults"]):
         doc="""Normal priors by the name of a term or a coefficient, such as row=[0.3,0.05]. Each is
         ``(mean, variance)`` on the log scale, and a key may also be a tuple of names. A mean or a
         variance is one number for all, or one for each coefficient; the variance may also be a
-        covariance matrix. A variance of zero fixes a coefficient.""",
+        covariance matrix, and a Series or DataFrame is matched by name. A variance of zero fixes a
+        coefficient, and an infinite one is vague. A coefficient's prior overrides its term's. A
+        factor's effects are differences from its first level.""",
     )
 
     def estimate(self) -> BayesResults:
@@ -147,6 +155,7 @@ class BayesResults(LogLinearResults):
 
     ``params`` and ``bse`` are posterior means and standard deviations, and ``fitted`` holds
     predictive means. ``development``, ``calendar_effects`` and ``cov_params`` are as for `LogNormal`.
+    Tests and intervals are those of the normal posterior, and there is no ``llf``, ``aic`` or ``bic``.
 
     Attributes
     ----------

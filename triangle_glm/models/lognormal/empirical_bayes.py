@@ -65,15 +65,16 @@ class EmpiricalBayes(LogLinearModel["EmpiricalResults"]):
         label="Exchangeable effects",
         doc="""The factors whose effects are exchangeable: ``"row"``, ``"column"`` or both. Every term
         with such a factor is. With ``"row * hoerl(dev)"``, each origin's whole curve is drawn from one
-        distribution, with a full covariance matrix.""",
+        distribution, with a full covariance matrix. There may be 1,500 such effects in all.""",
     )
     method: str = option(
         "reml",
         kind="plain",
         label="Estimator of the variances",
-        doc="""How the variances are estimated. ``"reml"`` is restricted maximum likelihood.
-        ``"modal"`` is Verrall's iteration, which leaves a factor's first level free and gives smaller
-        errors.""",
+        doc="""How the variances are estimated. ``"reml"`` is restricted maximum likelihood, under
+        which a variance of zero pools the levels, with a warning. ``"modal"`` is Verrall's iteration,
+        which leaves a factor's first level free, except for curves. It divides the residual sum of
+        squares by the cells plus 2, which understates the variance and the errors.""",
         choices=("reml", "modal"),
     )
 

@@ -76,7 +76,11 @@ NONPOSITIVE_OPTION = option(
     label="Zero and negative increments",
     doc="""What to do with zero and negative increments. They are refused (``"raise"``), left out
     (``"drop"``), lifted by adding a constant to every cell (``"shift"``), or given a probability,
-    which is the same everywhere (``"mixture"``) or one for each age (``"mixture_by_age"``).""",
+    which is the same everywhere (``"mixture"``) or one for each age (``"mixture_by_age"``). In a
+        mixture such a cell is one of the zero or negative amounts seen, in proportion to exposure, and
+        the errors include those of the probability and of the mean negative amount (Verrall 1989, 6.2).
+        By age, a tail or an age with no data follows the age before, and an age with no positive
+        amount projects none.""",
     choices=("raise", "drop", "shift", "mixture", "mixture_by_age"),
 )
 SHIFT_OPTION = option(
@@ -84,7 +88,10 @@ SHIFT_OPTION = option(
     kind="plain",
     label="Constant added to the increments",
     doc="""The constant of ``nonpositive="shift"``. By default it is the lower quartile of the
-    positive increments plus twice the size of the most negative, or zero if all are positive.""",
+    positive increments plus twice the size of the most negative, or zero if all are positive. It is
+        added before dividing by the exposure, and taken off every projection and draw, which may then
+        be negative. The error does not allow for its choice, and a warning says if doubling the
+        default would move the reserve by over 2%.""",
     check=number("a finite amount of zero or more", 0, MAX_AMOUNT),
 )
 

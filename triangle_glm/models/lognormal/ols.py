@@ -64,6 +64,17 @@ class LogNormal(LogLinearModel["LogNormalResults"]):
 
     ``log(increment / exposure)`` is normal with mean ``x'b`` and variance ``scale / weight``.
 
+    Notes
+    -----
+    The model needs more cells than parameters, since a mean depends on the variance. A curve for each
+    origin, ``"row * hoerl(dev)"``, needs three cells in each. Let the youngest share one, as in
+    ``"C(np.minimum(origin, 7)) * hoerl(dev)"``, or use `EmpiricalBayes`.
+
+    Small amounts have large logs. A warning says if the predictive means add up to over twice the
+    medians, and if the reserve or its error is far from Mack's, as for `GLM`. The analytic error takes
+    up to 100,000 future cells. Its time grows as the cube of the triangle's size if the formula is an
+    origin's part plus an age's, and otherwise as the fourth power.
+
     Examples
     --------
     >>> import triangle_glm as tg
@@ -78,7 +89,9 @@ class LogNormal(LogLinearModel["LogNormalResults"]):
         label="Formula of the negative amounts",
         doc="""With either mixture, a formula for the logs of the negative increments. It models
         ``log(-increment / exposure)`` in the negative cells, as in ``"dev"`` (Verrall 1989, 6.2), and
-        needs three more of them than it has coefficients. By default a negative amount is one of
+        needs three more of them than it has coefficients. A cell's mean is then ``p P - q N``,
+        with the chances ``p`` and ``q`` of each sign and the two lognormal means ``P`` and ``N``. These
+        logs are always drawn as normal, and have no residuals. By default a negative amount is one of
         those seen.""",
     )
     variance_knots: Sequence[Hashable] | None = VARIANCE_KNOTS_OPTION
@@ -121,7 +134,8 @@ def _refuse_short_origins(design: Design) -> None:
 class LogNormalResults(LogLinearResults):
     """A fitted `LogNormal`, with the members of every model's results and those below.
 
-    ``fitted`` holds the unbiased estimates. ``residuals`` also has the kind ``"log"``.
+    ``fitted`` holds the unbiased estimates. ``residuals`` also has the kind ``"log"``, and the
+    standardised ones are on that scale too. Tests of the coefficients use Student's t.
 
     Attributes
     ----------
@@ -215,7 +229,9 @@ class LogNormalResults(LogLinearResults):
             As for every model.
         estimator : {"unbiased", "ml", "predictive", "first_order"}
             Finney's unbiased estimate, with unbiased variances; maximum likelihood; the predictive
-            mean of Christofides; or maximum likelihood with a first-order bias correction.
+            mean of Christofides; or maximum likelihood with a first-order bias correction. The
+            estimation error of the two by likelihood includes their distance from the unbiased one.
+            The predictive error takes the variance of the logs as known.
 
         Examples
         --------

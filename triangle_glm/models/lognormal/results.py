@@ -63,7 +63,9 @@ class LogLinearModel(Model[_Fit]):
         None,
         kind="shaped",
         label="Weights",
-        doc="Prior weights, by origin or by cell with the future cells included.",
+        doc="""Prior weights, by origin or by cell with the future cells included. They divide the
+        variances of the logs, and a weight of zero leaves a past cell out. In a mixture they apply to
+        the positive amounts only.""",
     )
     nonpositive: str = NONPOSITIVE_OPTION
     shift: float | None = SHIFT_OPTION
@@ -267,8 +269,8 @@ class LogLinearResults(FormulaResults):
         """Return the development pattern by age, with standard errors (Verrall 1989, 2.8).
 
         The columns are ``factor`` (from the age before), ``share`` of the ultimate, the running
-        share ``developed``, and an ``_se`` for each. If the formula gives the origins different
-        patterns, this is the pattern of their sum.
+        share ``developed``, an ``_se`` for each, and ``step``, which names the factor's two ages. If
+        the formula gives the origins different patterns, this is the pattern of their sum.
 
         Examples
         --------
