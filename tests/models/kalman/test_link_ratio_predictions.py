@@ -107,6 +107,18 @@ def test_fits_and_draws_repeat_across_pickles_and_threads(fit):
     assert pickle.loads(pickle.dumps(fit.reserve())).se == fit.reserve().se
 
 
+def test_a_reserve_and_its_draws_hold_no_projection_and_outlast_other_fits():
+    triangle = tg.Triangle(simulated_increments(20, seed=1), cumulative=False)
+    own = tg.KalmanLinkRatio(triangle).fit()
+    reserve, draws = own.reserve(), own.bootstrap(100, seed=1)
+    wanted = own.reserve().discount(0.05).se, own.bootstrap(100, seed=1).discount(0.05).by_origin()
+    # The effects' covariances alone take 3.5 MB.
+    assert len(pickle.dumps([own, reserve, draws])) < 1_000_000
+    tg.KalmanLinkRatio(tg.datasets.load("uk_motor")).fit().reserve()
+    assert reserve.discount(0.05).se == wanted[0]
+    assert draws.discount(0.05).by_origin().equals(wanted[1])
+
+
 def test_statsmodels_forecasts_the_next_origins_link_ratios(fit):
     assert isinstance(fit.model, MLEModel)
     ratios = np.nanmean(fit.model.endog, axis=0)

@@ -56,8 +56,8 @@ class KalmanHoerl(RandomWalkModel):
     gives all origins one shape. Those steps are learnt at early ages and multiplied by late ones. So
     an estimate of either is held at zero, with a note, if it leaves an origin's projected logs with a
     variance above 1, or its curve rising at the last age while the first origin's falls. A variance
-    that is given is never changed. Priors are for the first
-    origin's ``"Intercept"``, ``"hoerl(dev)[log]"`` and ``"hoerl(dev)[linear]"``.
+    that is given is never changed. Priors are for the first origin's ``"Intercept"``,
+    ``"hoerl(dev)[log]"`` and ``"hoerl(dev)[linear]"``.
 
     Examples
     --------
