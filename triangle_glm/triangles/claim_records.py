@@ -236,6 +236,7 @@ def read_ledger(
     if options.as_of is None:
         rows.check_outlier("date", np.max)
 
+    order: Any
     counts = rows.counts()
     if columns["claim"] is None:
         # A group's rows of one date may be split by type or status of claim, so they are added up.

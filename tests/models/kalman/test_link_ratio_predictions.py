@@ -83,6 +83,15 @@ def test_a_tail_adds_cells_and_leaves_the_others(fit):
     np.testing.assert_allclose(longer.cells.iloc[:, :10], plain.cells, rtol=1e-9)
 
 
+def test_a_single_age_has_only_a_tail_from_the_prior():
+    single = tg.KalmanLinkRatio(tg.Triangle([[5], [6], [7]], cumulative=False)).fit()
+    assert single.fitted.to_numpy().ravel().tolist() == [5, 6, 7]
+    with pytest.raises(tg.ModelError, match="one age"):
+        single.reserve()
+    with silenced():
+        assert single.reserve(dev_periods=3).se > 0
+
+
 def test_an_endless_tail_is_refused(fit):
     with pytest.raises(tg.DataError, match="dev_periods=1000"):
         fit.reserve(dev_periods=1000)

@@ -434,7 +434,7 @@ def check_zero_lines(
     ages, sizes = columns & ~unsupported, np.nan_to_num(np.abs(means))
     missed = (_like_neighbours(sizes, problem.exposure > 0, rows, ages) * future).sum(axis=(-2, -1))
     material = missed > _MATERIAL * (sizes * future).sum(axis=(-2, -1))
-    lines = np.concatenate([rows, ages], axis=-1) & some[..., None]
+    lines = np.concatenate([rows, ages], axis=-1) & np.expand_dims(some, -1)
 
     def fact(marked: BoolArray) -> str:
         return (

@@ -132,21 +132,17 @@ class LinkRatioProjection:
             """Return the running sums of the future steps' patterns times some values."""
             return (future * pattern[:, None] * values).cumsum(axis=2)
 
-        state, (calendar, level) = (
-            self.state[:, :, None],
-            np.split(self.covariance, [steps, steps + 1], 1)[1:],
-        )
-        mean = along(self.state[:, None, :steps])
-        mean += on_calendar * state[:, steps, None] + on_level * state[:, steps + 1 :]
+        calendar, level = np.s_[:, steps : steps + 1], np.s_[:, steps + 1 :]
+        state, spread = self.state[..., None], self.covariance.diagonal(0, 1, 2)[..., None]
+        mean = along(self.state[:, None, :steps]) + on_calendar * state[calendar]
+        mean += on_level * state[level]
+
         # The variance of x + b z is that of x plus b (2 Cov(x, z) + b Var(z)).
-        estimation = _running_variances(future, pattern, self.covariance[:, :steps, :steps])
-        estimation += on_calendar * (
-            2 * along(calendar[..., :steps]) + on_calendar * calendar[..., steps, None]
-        )
-        with_level = along(level[..., :steps]) + on_calendar * level[..., steps, None]
-        estimation += on_level * (
-            2 * with_level + on_level * level.diagonal(steps + 1, 1, 2)[..., None]
-        )
+        by_step, by_calendar = self.covariance[..., :steps], self.covariance[..., steps, None]
+        estimation = _running_variances(future, pattern, by_step[:, :steps])
+        estimation += on_calendar * (2 * along(by_step[calendar]) + on_calendar * spread[calendar])
+        with_level = along(by_step[level]) + on_calendar * by_calendar[level]
+        estimation += on_level * (2 * with_level + on_level * spread[level])
 
         # The new calendar shocks have the effects' variance, less that of the part carried forward.
         correlation = ar1_correlations(self.persistence, np.arange(steps), np.arange(steps))
@@ -293,10 +289,10 @@ def _state(
     steps, last = len(correlation), max(fitted - 1, 0)
     # A tail's pattern is a multiple of the last fitted step's, plus a part of its own.
     source = np.r_[np.minimum(np.arange(steps), last), -origins - 1 : 0]
-    carried = correlation[fitted:, last] * (fitted > 0)
+    carried = correlation[fitted:, last] if fitted else np.zeros(steps)
     scale = np.r_[np.ones(fitted), carried, np.ones(origins + 1)]
     covariance = covariance.take(source, axis=1).take(source, axis=2)
-    covariance *= np.outer(scale, scale)
+    covariance *= scale[:, None] * scale
     covariance[:, fitted:steps, fitted:steps] += correlation[fitted:, fitted:] - np.outer(
         carried, carried
     )
