@@ -288,7 +288,7 @@ def _state(
     """Drop the earlier calendar effects, and continue the pattern into the tail."""
     steps, last = len(correlation), max(fitted - 1, 0)
     # A tail's pattern is a multiple of the last fitted step's, plus a part of its own.
-    source = np.r_[np.minimum(np.arange(steps), last), -origins - 1 : 0]
+    source: IntArray = np.r_[np.minimum(np.arange(steps), last), -origins - 1 : 0]
     carried = correlation[fitted:, last] if fitted else np.zeros(steps)
     scale = np.r_[np.ones(fitted), carried, np.ones(origins + 1)]
     covariance = covariance.take(source, axis=1).take(source, axis=2)
