@@ -30,6 +30,7 @@ from triangle_glm.errors import (
     Caveat,
     DataError,
     ModelError,
+    Row,
     TriangleError,
     at_stake,
     collect_caveats,
@@ -735,7 +736,7 @@ class StackedMembers:
     def __init__(self, places: list[int], triangles: list[Triangle], complete: bool) -> None:
         self.places, self.complete = places, complete
         self.stack = Stack.joined([triangle.arrays for triangle in triangles])
-        self.data_warnings = [
+        self.data_warnings: list[tuple[Row, str]] = [
             ((row,), text) for row, x in enumerate(triangles) for text in basis_caveats(x)
         ]
 

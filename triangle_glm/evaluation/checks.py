@@ -151,11 +151,7 @@ def _gammas(normals: FloatArray, skewness: FloatArray) -> FloatArray:
     """
     sixth = (skewness[:, None] / 6).astype(np.float32)
     shifted = normals - sixth
-    errors = shifted * (sixth**2 / 3)
-    errors += sixth
-    errors *= shifted
-    errors += 1
-    errors *= shifted
+    errors = ((shifted * (sixth**2 / 3) + sixth) * shifted + 1) * shifted
     drawn = skewness > _SLIGHT_SKEW
     shape = 4 / skewness[drawn, None] ** 2
     rng = np.random.default_rng(_SEED + 1)
