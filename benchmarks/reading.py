@@ -1,12 +1,15 @@
-"""Reading files, every cell checked, beside pandas reading them unchecked.
+"""Reading files, every cell checked, beside pandas reading them unchecked; and whole commands.
 
 Run ``python benchmarks/reading.py [ROWS]``; the default is a million payments.
 """
 
 from __future__ import annotations
 
+import io
 import sys
 import tempfile
+from contextlib import redirect_stderr, redirect_stdout
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +17,7 @@ import pandas as pd
 from timing import best_time, peak_memory, report, synthetic
 
 import triangle_glm as tg
+from triangle_glm.cli import main
 
 
 def write_payments(path: Path, count: int) -> None:
@@ -57,7 +61,41 @@ def one_sheet(folder: Path) -> None:
     report("One sheet of eleven", ours, "pandas.read_excel with openpyxl", theirs)
 
 
+def book_of(size: int, segments: int) -> pd.DataFrame:
+    """Return the wide triangles of some lines, one under another."""
+    grain, months = {10: ("Y", 12), 40: ("Q", 3), 120: ("M", 1)}[size]
+    origins = pd.period_range(end="2024-12", periods=size, freq=grain).astype(str)
+    ages, rng = pd.Index(months * np.arange(1, size + 1), name="Age"), np.random.default_rng(0)
+    noise = rng.gamma(50, 1 / 50, (segments, size, size))
+    amounts = (synthetic(size) * noise).cumsum(axis=2).round().reshape(-1, size)
+    lines = [f"Line {k}" for k in range(segments)]
+    rows = pd.MultiIndex.from_product([lines, origins], names=["Line", "Accident period"])
+    return pd.DataFrame(amounts, rows, ages)
+
+
+def run(*words: str) -> None:
+    with redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()) as errors:
+        assert main(words) == 0, errors.getvalue()
+
+
+def commands(folder: Path) -> None:
+    """Time inspect and Mack's reserve, after the imports, from each layout and format."""
+    print("Seconds for inspect, and for reserve --model mack")
+    for size, segments in [(10, 1), (40, 1), (120, 1), (10, 3), (10, 30), (10, 300), (40, 30)]:
+        wide, times = book_of(size, segments), []
+        for layout, table in {"wide": wide, "long": wide.stack().dropna().rename("Paid")}.items():
+            table.to_csv(csv := folder / f"{layout}.csv")
+            table.reset_index().to_excel(xlsx := folder / f"{layout}.xlsx", index=False)
+            for path in (csv, xlsx):
+                flags = [str(path), "--cumulative", *(["--by", "Line"] if segments > 1 else [])]
+                listed = best_time(partial(run, "inspect", *flags))
+                fitted = best_time(partial(run, "reserve", *flags, "--model", "mack"))
+                times.append(f"{path.name} {listed:.2f}, {fitted:.2f}")
+        print(f"  {segments} of {size}x{size}: {'; '.join(times)}")
+
+
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as name:
         payments(Path(name), int(sys.argv[1]) if sys.argv[1:] else 10**6)
         one_sheet(Path(name))
+        commands(Path(name))

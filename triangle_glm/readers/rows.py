@@ -96,8 +96,7 @@ class HeldRows(_Rows):
         found: dict[str, Any] = dict(
             zip(("began", "dated"), self._days(table, self.dates), strict=True)
         )
-        # Floats divide several times faster than they floor-divide.
-        found |= {"origin": np.floor(found["began"] / 32), "month": np.floor(found["dated"] / 32)}
+        found |= {"origin": found["began"] // 32, "month": found["dated"] // 32}
         found["row"] = np.arange(len(table))
         self._labels = {}
         for k, name in enumerate(table.names):
@@ -350,11 +349,11 @@ def _codes(cells: pd.Series) -> IntArray:
     return pd.factorize(cells.astype(str) if cells.dtype == object else cells)[0]
 
 
-def day_numbers(days: Any) -> FloatArray:
-    """Write days as ``32 * month + day``, and as NaN where there is none."""
+def day_numbers(days: Any) -> Any:
+    """Write days as ``32 * month + day``: integers, which group faster, unless one is NaN for none."""
     codes, distinct = pd.factorize(days.view(np.int64))
     dates = pd.DatetimeIndex(distinct.view("M8[D]"))
-    return (32 * (12 * dates.year + dates.month - 1) + dates.day).to_numpy(float)[codes]
+    return (32 * (12 * dates.year + dates.month - 1) + dates.day).to_numpy()[codes]
 
 
 def days_of(numbers: Any) -> Any:

@@ -19,7 +19,6 @@ from triangle_glm.errors import DataError, TriangleError, listing
 from triangle_glm.readers.hints import NotInFile
 from triangle_glm.readers.sheet import (
     MAX_BYTES,
-    MAX_CELLS,
     Sheet,
     Uncalculated,
     check_cells,
@@ -162,9 +161,8 @@ def _date_the_labels(cells: Any) -> None:
 
 
 _TRUE = ("1", "true")
-_PLACE = re.compile(rb"""r=["']([A-Z]+)(\d+)""")
 # A formula, an error and a hidden line.
-_MARKS = (rb"[<:]f[ >/]", rb"""t=["']e["']""", rb"hidden")
+_MARKS = (rb"f(?<=[<:]f)[ >/]", rb"""t=["']e["']""", rb"hidden")
 
 
 @dataclass
@@ -197,11 +195,12 @@ def _xlsx_parts(archive: zipfile.ZipFile, book: str) -> dict[str, str]:
 
 def _is_plain(xml: bytes) -> bool:
     """Return whether a sheet has only values, and none so far out that it could be too large."""
-    places = _PLACE.findall(xml)
-    if not places or any(re.search(mark, xml) for mark in _MARKS):
+    if b' r="A' not in xml or any(re.search(mark, xml) for mark in _MARKS):
         return False
-    columns, lines = map(set, zip(*places, strict=True))
-    return max(column_number(x.decode()) for x in columns) * max(map(int, lines)) <= MAX_CELLS
+    # Columns up to Z may have a million lines, and those up to ZZ ten thousand.
+    wide = re.search(rb"""r=["'][A-Z]{2}""", xml)
+    far = rb"""r=["']([A-Z]{3}|[A-Z]*\d{5})""" if wide else rb"""r=["'][A-Z]?\d{7}"""
+    return not re.search(far, xml)
 
 
 def _xlsx_cells(xml: bytes, markup: Markup) -> Iterator[tuple[tuple[int, int], Any]]:
@@ -217,10 +216,11 @@ def _xlsx_cells(xml: bytes, markup: Markup) -> Iterator[tuple[tuple[int, int], A
             line, column = int(element.get("r", line + 1)), 0
             markup.hidden_lines.update([line] if hidden else [])
             for cell in element:
-                name, number, _ = re.split(r"(\d*)$", cell.get("r", ""), maxsplit=1)
+                place = cell.get("r", "")
+                name = place.rstrip("0123456789")
                 column = column_number(name) or column + 1
                 if len(cell):
-                    yield (int(number or line), column), cell
+                    yield (int(place[len(name) :] or line), column), cell
             element.clear()
 
 
@@ -229,9 +229,8 @@ def _xlsx_markup(xml: bytes, book: bytes) -> Markup:
     markup, zeros, calculated = Markup(), {}, False
     for place, cell in () if _is_plain(xml) else _xlsx_cells(xml, markup):
         markup.height, markup.width = max(markup.height, place[0]), max(markup.width, place[1])
-        parts = [(part.tag.rpartition("}")[2], part.text or "") for part in cell]
-        formula = dict(parts).get("f")
-        value = next((text for tag, text in parts if tag == "v" and text), "")
+        prefix = cell.tag.removesuffix("c")
+        formula, value = cell.findtext(prefix + "f"), cell.findtext(prefix + "v")
         if cell.get("t") == "e":
             markup.cells[place] = value or "#N/A"
         elif formula is None:
@@ -241,7 +240,7 @@ def _xlsx_markup(xml: bytes, book: bytes) -> Markup:
         elif value:
             calculated = True
             # Of a value and the empty one that it was meant to replace, calamine takes the last.
-            if parts[-1] == ("v", ""):
+            if not cell.findall(prefix + "v")[-1].text:
                 markup.cells[place] = value
         elif cell.get("t") not in ("str", "inlineStr"):
             markup.cells[place] = Uncalculated(f"={formula}")
