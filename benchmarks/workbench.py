@@ -1,11 +1,15 @@
-"""The time from a click in the workbench to the new figures, on 40x40 triangles.
+"""What a user waits for in the workbench: opening, a click, the overview after it, and saving.
 
-The review is what ``review init`` drafts: the chain ladder and Bornhuetter-Ferguson on paid and on
-incurred amounts, and the Kalman model. Times are on the wall clock, inside Chromium, from the click
-until the frame with the new figures is drawn. Without a browser only the server is timed.
+python benchmarks/workbench.py              3 segments of 10, 40 and 120 quarters, and 30 of 40
+python benchmarks/workbench.py 300x10       or any other segments x quarters
+
+The review is the untouched draft of the book in ``review.py``, with 1,000 draws. The server is timed
+through its HTTP API, in CPU time without the imports. Then a click on one 40x40 segment is timed on
+the wall clock inside Chromium, until the frame with the new figures is drawn.
 """
 
 import shutil
+import sys
 import tempfile
 import threading
 import time
@@ -13,14 +17,14 @@ from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
-from timing import synthetic
+from review import write_book
 
+from triangle_glm.errors import silenced
 from triangle_glm.review.draft import draft
 from triangle_glm.workbench.app import Server, make_app
 from triangle_glm.workbench.session import Session
 
-SIZE, CLICKS = 40, 15
+CLICKS = 15
 CLICK = """row => new Promise(done => {
   const button = document.querySelector(".ratios tbody").rows[row].cells[3].firstChild;
   const began = performance.now();
@@ -31,20 +35,12 @@ CLICK = """row => new Promise(done => {
 })"""
 
 
-def write_review(folder, settings=""):
-    paid = synthetic(SIZE).cumsum(axis=1)
-    origin, age = np.nonzero(~np.isnan(paid))
-    case = 0.5 * (paid[0, -1] - paid[0, age]) * np.random.default_rng(1).uniform(0.9, 1.1, len(age))
-    columns = {
-        "Origin": pd.period_range("2015Q1", periods=SIZE, freq="Q")[origin],
-        "Age": 3 * (age + 1),
-        "Paid": paid[origin, age].round(),
-        "Incurred": (paid[origin, age] + case).round(),
-        "Premium": 1e6,
-    }
-    pd.DataFrame(columns).to_csv(folder / "book.csv", index=False)
-    path = folder / "review.toml"
-    path.write_text(settings + draft(folder / "book.csv", path, cumulative=True))
+def write_review(folder, segments, size, draws):
+    write_book(folder, segments, size)
+    path = folder / f"{segments}x{size} {draws}.toml"
+    with silenced():
+        text = draft(folder / "old.csv", path, cumulative=True)
+    path.write_text(f"draws = {draws}\n{text}" if draws else text)
     return path
 
 
@@ -52,19 +48,30 @@ def show(what, times):
     print(f"{what}: median {np.median(times):.0f} ms, worst {max(times):.0f} ms")
 
 
-def time_server(session):
-    client, times = make_app(session, "t", 80).test_client(), []
+def timed(work, *arguments, **keywords):
+    began = time.process_time()
+    answer = work(*arguments, **keywords)
+    assert getattr(answer, "status_code", 200) == 200, answer.json
+    return time.process_time() - began, answer
+
+
+def time_server(path):
+    """Return the seconds of opening, of a click in two methods, of the overview, and of saving."""
+    opening, session = timed(Session, path)
+    client = make_app(session, "t", 80).test_client()
     name, segment = next(iter(session.result.segments.items()))
-    url, grid = f"/api/edit?token=t&view=factors&segment={name}", segment.booking.data.grid
-    edit = {"op": "exclude_link", "segment": name, "method": "paid_cl", "excluded": True}
-    for origin in grid.origins[:CLICKS]:
-        began = time.process_time()
-        answer = client.post(
-            url, json=edit | {"origin": str(origin), "step": grid.step_labels()[2]}
-        )
-        times.append(1e3 * (time.process_time() - began))
-        assert answer.status_code == 200, answer.json
-    show("The server's answer, in CPU time", times)
+    grid, times = segment.booking.data.grid, [opening]
+
+    def overview():
+        return client.get(f"/api/later/overview?token=t&revision={session.revision}")
+
+    overview()
+    for method in ("paid_cl", "kalman"):
+        url = f"/api/edit?token=t&view=factors&segment={name}&method={method}"
+        edit = {"op": "exclude_link", "segment": name, "method": method, "excluded": True}
+        edits = (edit | {"origin": str(x), "step": grid.step_labels()[2]} for x in grid.origins[:5])
+        times.append(np.median([timed(client.post, url, json=x)[0] for x in edits]))
+    return [*times, timed(overview)[0], timed(client.post, "/api/save?token=t", json={})[0]]
 
 
 def page_time(tools):
@@ -95,14 +102,19 @@ def time_page(browser, session, what, *, simulating):
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as name:
-        print("Target: a click within 150 ms.")
-        time_server(Session(write_review(Path(name))))
+        print("Seconds       open   click  Kalman overview   save")
+        for case in sys.argv[1:] or ["3x10", "3x40", "3x120", "30x40"]:
+            path = write_review(Path(name), *map(int, case.split("x")), draws=1000)
+            print(f"{case:10}", *(f"{x:7.2f}" for x in time_server(path)), flush=True)
+        if sys.argv[1:]:
+            raise SystemExit
         if not (find_spec("playwright") and (chromium := shutil.which("chromium"))):
             raise SystemExit("Timing the page needs Playwright, and Chromium on the PATH.")
         from playwright.sync_api import sync_playwright
 
         with sync_playwright() as driver:
             browser = driver.chromium.launch(executable_path=chromium)
-            time_page(browser, Session(write_review(Path(name))), "A click", simulating=False)
-            busy = Session(write_review(Path(name), "draws = 100000\n"))
+            idle = Session(write_review(Path(name), 1, 40, draws=None))
+            time_page(browser, idle, "A click", simulating=False)
+            busy = Session(write_review(Path(name), 1, 40, draws=100_000))
             time_page(browser, busy, "A click during 100,000 draws", simulating=True)

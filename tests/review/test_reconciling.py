@@ -11,7 +11,6 @@ import pytest
 
 import triangle_glm as tg
 from triangle_glm.errors import collect_caveats
-from triangle_glm.workbench.session import Session
 
 pytestmark = pytest.mark.filterwarnings("ignore::triangle_glm.TriangleWarning")
 
@@ -209,7 +208,7 @@ def test_a_copy_in_another_file_fails_the_total_unless_it_is_called_distinct(run
     assert run(text.replace("version = 2", "version = 1")).total is not None
 
 
-def test_a_released_file_of_format_1_keeps_its_total_in_a_run_a_roll_and_a_save(tmp_path):
+def test_a_released_file_of_format_1_keeps_its_total_in_a_run_and_a_roll(tmp_path):
     shutil.copytree(KEPT, tmp_path, dirs_exist_ok=True)
     file, data = tmp_path / "format1.toml", pd.read_csv(tmp_path / "format1.csv")
     data.assign(Line="Home", Paid=data.Paid + 7 * data.index**2).to_csv(
@@ -219,13 +218,10 @@ def test_a_released_file_of_format_1_keeps_its_total_in_a_run_a_roll_and_a_save(
     old = tg.Review.load(file)
     assert old.run().total.reserve == recorded
     assert 'NOT READ: Line = "Home"' in repr(old.run())
-    session = Session(file)
-    session.keep_mine()
-    for new in (old.roll(tmp_path / "format1.csv"), tg.Review.load(file)):
-        assert new.plan.format_version == 2
-        assert [x.where for x in new.plan.leave_out] == [{"Line": "Home"}]
-        assert new.run().total.reserve == recorded
-    assert not session.unsaved
+    new = old.roll(tmp_path / "format1.csv")
+    assert new.plan.format_version == 2
+    assert [x.where for x in new.plan.leave_out] == [{"Line": "Home"}]
+    assert new.run().total.reserve == recorded
 
 
 def rolled_to(folder, text, lines, name="next.csv", **options):

@@ -49,7 +49,7 @@ LONGEST_NAME, _LONGEST_TEXT = 31, 32_000
 # Widths in letters: of the labels of a live sheet, of a table's text, of a fact, and of a note.
 _LABEL_WIDTH, _TEXT_WIDTH, _FACT_WIDTH, _NOTE_WIDTH = 26, 48, 90, 125
 # What fits a landscape A4 page at full size, and how far it may shrink before it runs on sideways.
-_A4, _PAGE_LETTERS, _PAGE_ROWS, _SMALLEST, _MOST_REPEATING = 9, 140, 36, 0.6, 12
+_A4, _PAGE_LETTERS, _PAGE_ROWS, _SMALLEST = 9, 140, 36, 0.6
 _ROW_POINTS, _ROW_PIXELS, _TALLEST = 15, 20, 400
 
 
@@ -330,7 +330,10 @@ class ExcelSheet:
         self.worksheet.write_string(row, column, text, self.book.format(style))
 
     def _paginate(self, letters: int) -> None:
-        """Break the pages between sections, and repeat the labels on every page."""
+        """Break the pages between sections, and repeat the first row on every page.
+
+        No column is repeated: LibreOffice takes minutes to open many sheets that have one.
+        """
         worksheet, across = self.worksheet, math.ceil(letters * _SMALLEST / _PAGE_LETTERS)
         rows = _PAGE_ROWS * max(letters / across / _PAGE_LETTERS, 1)
         breaks = [0]
@@ -347,9 +350,6 @@ class ExcelSheet:
             # The first row is a title or a header.
             worksheet.repeat_rows(0)
             worksheet.freeze_panes(1, 1)
-        # LibreOffice takes minutes to open a workbook in which many sheets repeat a column.
-        if across > 1 and worksheet.index < _MOST_REPEATING:
-            worksheet.repeat_columns(0)
 
 
 class ColumnBlock:

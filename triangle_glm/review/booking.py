@@ -19,7 +19,6 @@ from triangle_glm.errors import (
     NOTHING_TO_DATE_TOPIC,
     STANDARD_ERROR_TOPIC,
     Caveat,
-    ModelError,
     TriangleError,
     collect_caveats,
     relay,
@@ -332,9 +331,7 @@ class Booking:
         draws when others are added or moved. Caveats that the booking has are not raised again.
         """
         own = np.random.SeedSequence([seed, *self.plan.name.encode()]).generate_state(1)
-        source, plan = self.uncertainty, self.plan.uncertainty
-        if source is None or plan is None:
-            raise ModelError(f"Add [segments.{self.plan.name}.uncertainty] to simulate it.")
+        source, plan = cast(Any, (self.uncertainty, self.plan.uncertainty))
         with collect_caveats(quiet=True) as caught, errors_at((*self.plan.key, "uncertainty")):
             sample = source.fit.bootstrap(
                 draws,

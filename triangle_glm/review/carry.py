@@ -542,9 +542,7 @@ class AgeMap:
 
 def _residuals(triangle: Triangle) -> FloatArray:
     """Return how far each increment is from what the other origins' link ratios would give."""
-    amounts = triangle.arrays.cumulative
-    known = ~np.isnan(amounts[:, :-1] + amounts[:, 1:])
-    before, after = (np.where(known, x, 0.0) for x in (amounts[:, :-1], amounts[:, 1:]))
+    before, after, known = Links.between(triangle.arrays.cumulative)
     others_before, others_after = before.sum(axis=0) - before, after.sum(axis=0) - after
     compared = known & (others_before != 0)
     factors = safe_divide(others_after, others_before)

@@ -57,9 +57,23 @@ from triangle_glm.triangles.triangle import altered, as_reported, on_grid, resta
 class Change(Generic[Amount]):
     """The movement of ultimates: floats for a total, or arrays by origin.
 
-    ``opening + experience + assumptions + new_exposure = closing``. ``restated`` is the part of
-    ``experience`` that comes from corrections to what had already been reported. Where the data
-    cannot show those, it is None, or NaN by origin.
+    ``opening + experience + assumptions + new_exposure = closing``.
+
+    Attributes
+    ----------
+    opening, closing
+        The ultimates as they were recorded, and as they are now.
+    experience
+        The effect of the new data under last time's judgements, rolled forward.
+    assumptions
+        The effect of the changes to the review file, on the new data.
+    new_exposure
+        New origins and segments, and the newly earned part of an unfinished origin, at their closing
+        ultimates. Those that have gone are negative.
+    restated
+        The part of ``experience`` that comes from corrections to what had already been reported.
+        Where the data cannot show those, as between triangles of ages 12, 24 and 3, 15, it is None,
+        or NaN by origin.
     """
 
     opening: Amount
@@ -95,7 +109,8 @@ class SegmentChange:
     emergence : dict of Emergence
         For ``"paid"`` and ``"incurred"``, where both reviews have them and time has passed.
     finance : dict of ndarray
-        Along the segment's own origins, the amounts that `movement.position_of` describes.
+        Along the segment's own origins, and where they apply: the ``unwind`` of the discount, the
+        ``curve_change``, and the amount paid on origins that have been ``dropped`` from the data.
     """
 
     status: Literal["continued", "added", "gone"]
@@ -110,7 +125,13 @@ class SegmentChange:
         return total_of(self.figures)
 
     def by_origin(self) -> pd.DataFrame:
-        """Return the movement, then ``paid_actual``, ``paid_expected`` and the like."""
+        """Return the fields of `Change` by origin, and then actual against expected.
+
+        ``paid_actual`` and ``paid_expected`` are the payments since the previous review, on its
+        origins, and ``incurred_actual`` and ``incurred_expected`` the changes in incurred amounts. The
+        expected amount follows last time's methods of that measure, by their weights. What was booked
+        beyond their reserve emerges in the same proportion, and part of a period is interpolated.
+        """
         columns = dict(vars(self.figures))
         for name, (actual, expected) in self.emergence.items():
             columns |= {f"{name}_actual": actual, f"{name}_expected": expected}

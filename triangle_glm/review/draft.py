@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from textwrap import indent
 from typing import Any
@@ -36,13 +36,20 @@ from triangle_glm.review.classes import FoundSegment, classes_in, name_for
 from triangle_glm.review.data import Files
 from triangle_glm.review.reconcile import reconcile
 from triangle_glm.review.schema import FORMAT_VERSION, DataPlan, LeftOut, MethodPlan, plan_of
-from triangle_glm.review.syntax import ReviewError, comment, dotted, in_keys, parse, toml
+from triangle_glm.review.syntax import (
+    ReviewError,
+    comment,
+    dotted,
+    in_keys,
+    parse,
+    toml,
+    warn_of_first,
+)
 from triangle_glm.timeline.periods import show
 from triangle_glm.triangles.arrays import check_whole_exposure
 from triangle_glm.triangles.grid import Grid
 from triangle_glm.triangles.segment import Segment
 
-_MOST_WARNINGS = 20
 # The share of a file's claims up to which a segment that no model suits may be drafted all the same.
 _IMMATERIAL = 1e-3
 _START = f"format_version = {FORMAT_VERSION}\n"
@@ -104,7 +111,7 @@ def draft(
     files = Files(folder, allowed=filter(None, [file, premium]))
     names = leave_out.split(",") if isinstance(leave_out, str) else leave_out
     classes, left_out = classes_in(files.open(path), hints, names, distinct)
-    texts, errors = zip(*_draft_each(files, path, classes, set(), progress), strict=True)
+    texts, errors = zip(*draft_each(files, path, classes, (), progress), strict=True)
     if all(errors):
         raise DataError(errors[0])
     left_out = [{"file": path} | entry for entry in left_out]
@@ -124,17 +131,18 @@ def draft(
     return "\n".join([head, settings, *texts])
 
 
-def draft_classes(
-    files: Files, path: str, classes: Sequence[FoundSegment], taken_names: Iterable[str]
-) -> str:
-    """Return the segments of some classes in the file at ``path``, to be added to a review."""
-    return "\n".join(text for text, _ in _draft_each(files, path, classes, set(taken_names), None))
-
-
-def _draft_each(
-    files: Files, path: str, classes: Sequence[FoundSegment], taken: set[str], progress: bool | None
+def draft_each(
+    files: Files,
+    path: str,
+    classes: Sequence[FoundSegment],
+    names: Sequence[str] = (),
+    progress: bool | None = None,
 ) -> list[tuple[str, str | None]]:
-    """Read the classes and draft each. Only the first of a new review has the commented hints."""
+    """Return the text and any error of a segment for each class, beside those that have ``names``.
+
+    Only the first of a new review has the commented hints.
+    """
+    taken = set(names)
     plans = [DataPlan.of(path, found.keywords) for found in classes]
     with collect_caveats(quiet=True) as caught:
         read = [or_error(_read, files, *pair) for pair in zip(classes, plans, strict=True)]
@@ -147,10 +155,7 @@ def _draft_each(
             jobs.append((name, found, path, outcome, whole, not taken))
             taken.add(name)
         drafted = run_all(_draft_one, jobs, None, progress=progress, unit="segments")
-    warnings = ranked(dict.fromkeys(warnings_in(caught)), whole)
-    relay(warnings[:_MOST_WARNINGS])
-    if rest := len(warnings[_MOST_WARNINGS:]):
-        warn(f"There are {rest:,} more warnings. See CHECK in the draft, and its run.", stake=0)
+    warn_of_first(ranked(warnings_in(caught), whole), "in the draft, at CHECK, and in its run")
     return drafted
 
 

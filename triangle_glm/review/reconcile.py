@@ -28,8 +28,8 @@ from triangle_glm.readers.overlaps import overlaps
 from triangle_glm.readers.read import Reader
 from triangle_glm.readers.scan import KINDS, Contents, FilePart
 from triangle_glm.review.data import Files, contents_of
-from triangle_glm.review.schema import FORMAT_VERSION, DataPlan, LeftOut, Plan
-from triangle_glm.review.syntax import Key, ReviewError, errors_at, toml
+from triangle_glm.review.schema import DataPlan, LeftOut, Plan
+from triangle_glm.review.syntax import ReviewError, errors_at, toml
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.segment import Segment
 from triangle_glm.triangles.tables import find_column, has_column
@@ -97,15 +97,6 @@ class Reconciliation:
     @property
     def unread(self) -> list[Line]:
         return [line for line in self.lines if line.status == "unread"]
-
-
-def migration(plan: Plan, unread: Sequence[Line]) -> dict[Key, Any]:
-    """Return the edits with which a review of format 1 has the same total in format 2."""
-    entries = [line.entry("No segment read this in format 1.") for line in unread]
-    edits: dict[Key, Any] = {("format_version",): FORMAT_VERSION}
-    if "leave_out" in plan.model_fields_set:
-        return edits | {("leave_out", k): x for k, x in enumerate(entries, len(plan.leave_out))}
-    return edits | {("leave_out",): entries or None}
 
 
 class _SegmentRows(NamedTuple):

@@ -46,6 +46,7 @@ class SegmentResult:
     sample : ReserveSample or None
         Its undiscounted draws, if the review asks for some and it has an uncertainty.
     change : SegmentChange or None
+        The movement of its ultimates, if the review was compared with a previous one.
     caveats : tuple of Caveat
         Of the data, the methods that count, the selection and the change.
 
@@ -102,6 +103,11 @@ class SegmentResult:
     def by_origin(self) -> pd.DataFrame:
         """Return the booked amounts by origin.
 
+        The columns are ``paid``, ``case``, ``ibnr``, ``reserve``, ``ultimate`` and ``discounted``.
+        ``reserve`` is all that is unpaid, which is case reserves plus IBNR, and ``discounted`` its
+        present value. ``case`` and ``ibnr`` need incurred amounts. Inside an origin period the figures
+        cover the accidents up to the valuation, unless the file's ``earned`` says otherwise.
+
         Examples
         --------
         >>> import triangle_glm as tg
@@ -124,6 +130,9 @@ class SegmentResult:
 class ReviewResult:
     """The figures of a review, as `Review.run` returns them.
 
+    Its members give the gross claims. `to_dict` also has the rest of a close: the groups, the ceded
+    and net figures, ULAE, the risk adjustment and margin, the movements and the standards' tables.
+
     Attributes
     ----------
     plan : Plan
@@ -133,15 +142,10 @@ class ReviewResult:
         The review file.
     segments : dict of SegmentResult
     errors : tuple of ReviewError
-        The reasons that there is no total; empty if there is one.
-    close : Close or None
-        The gross, ceded and net figures of the ``total`` and of the ``groups``, with ULAE, the risk
-        adjustment and the risk margin.
-    curves : dict
-        The rates in each file of a discount curve.
-    record : Record or None
-        The review's own, if it is that which was run.
+        The reasons that there is no total; empty if there is one. Each has the ``key`` of the file
+        at which it arose, and its ``cause``.
     previous : Record or None
+        The review with which it was compared.
     gone : dict of SegmentChange
         The segments that only the previous review had.
     caveats : tuple of Caveat
@@ -151,8 +155,6 @@ class ReviewResult:
     versions : dict
     date : str
         When it was run.
-    reconciled : Reconciliation
-        See `reconciliation`.
 
     Examples
     --------
@@ -176,7 +178,9 @@ class ReviewResult:
     reconciled: Reconciliation
     errors: tuple[ReviewError, ...] = ()
     close: Close | None = None
+    # The rates in each file of a discount curve.
     curves: dict[str, list[float]] = field(default_factory=dict)
+    # The review's own record, if it is that which was run.
     record: Record | None = None
     caveats: tuple[Caveat, ...] = ()
 
@@ -230,7 +234,8 @@ class ReviewResult:
     def by_segment(self) -> pd.DataFrame:
         """Return each segment's booked amounts; NaN where it failed or has no incurred.
 
-        If any are recoveries, and so are not in the total, the column ``ceded`` marks those.
+        The columns are those of `SegmentResult.by_origin`. If any segments are recoveries, and so are
+        not in the total, the column ``ceded`` marks those.
 
         Examples
         --------
@@ -275,7 +280,8 @@ class ReviewResult:
         priors times 1.05; and future inflation and the discount rates a point higher and lower. The
         columns are ``gross``, ``net``, ``gross_discounted`` and ``net_discounted``, which are NaN
         for a case that cannot be fitted, and the ``segments`` that it moves. A method
-        whose tail is a curve or a model's own has its ultimates raised by 1%.
+        whose tail is a curve or a model's own has its ultimates raised by 1%, unless it is an expected
+        loss, which no tail moves.
 
         Examples
         --------
@@ -327,7 +333,9 @@ class ReviewResult:
     def save(self, path: str | os.PathLike[str], *, force: bool = False) -> None:
         """Write a record that stands alone: the data, the judgements, the results and the versions.
 
-        It replaces a record of the same valuation, and any other JSON file only with ``force``.
+        It replaces a record of the same valuation, and any other JSON file only with ``force``. No
+        output may replace the review, its data or the previous record. A review that failed is not
+        saved.
 
         Examples
         --------
@@ -347,7 +355,49 @@ class ReviewResult:
     def report(self, path: str | os.PathLike[str], *, progress: bool | None = None) -> None:
         """Write the pack, to a file ending in ``.xlsx`` or ``.html``.
 
-        ``progress`` is as in `Review.run`.
+        ``progress`` is as in `Review.run`. A review that failed has its packs too, which say why. Of a
+        file that could not be read they give only the name, since the reason may quote its cells. The
+        page then has no total, and the workbook's is ``#N/A``.
+
+        Notes
+        -----
+        Both packs list every judgement with its reason and its effect, which is the booked reserve
+        less that of the review without it. A prior is set beside Cape Cod's ratio, and the first
+        weights beside the first method alone. More than 12 factors or exclusions in one key are
+        measured together.
+
+        The statistical checks are those of the methods that count in a segment's reserve. A method
+        that takes its pattern from another has only its own, such as the test of its prior. A check
+        fails at a p-value of 5% divided by their number.
+
+        The web page has a chapter for each segment. Residuals, cash flows, link ratios, data, S.19.01
+        and the review file open at a click, and are printed only then. Only the six largest segments
+        have plots, and triangles of more than 2,500 cells are left to the workbook.
+
+        The workbook has these sheets:
+
+        ========================= ====================================================================
+        Summary                   The first page, the gross claims by segment, quantiles and the key.
+        Close                     Gross, ceded, net and ULAE by segment and group, and the movements.
+        Warnings to Sources       The record of the run, as on the web page. It does not recalculate.
+        Rates                     The discount rates.
+        *segment* selection       Ultimates by method, weights, typed ultimates, IBNR and loss ratios.
+        *segment* data            The triangles and the exposure, to which every formula leads back.
+        *segment* *method*        Link ratios, their switches, averages, selected factors, CDFs, the
+                                  projection and its expected payments.
+        *segment* cash flows      The reserve by future period, its present value and its net share.
+        *segment* manual reserve  The amount, its cash flows and its present value.
+        ========================= ====================================================================
+
+        Each formula is stored with its value, for viewers that cannot calculate. The weights of an
+        origin must add up to 100%: until they do, their sum is red and the reserve is ``#N/A``. The
+        names ``total_case`` and ``total_ibnr`` need incurred amounts in every segment.
+
+        The size of an exponential, inverse power or Weibull tail follows the selected factors. These
+        are values: a tail from ``"bondy"``, from ``tail_decay`` alone or with ``tail_attach``; a pattern
+        that is additive or comes from a model without formulas; and the timing of the cash flows if
+        ``earned`` gives shares. The sheets have columns for the tail as run, or for 12 periods, and the
+        last takes the rest of a tail that overtyping has lengthened.
 
         Examples
         --------

@@ -25,9 +25,9 @@ from triangle_glm.review.carry import (
 )
 from triangle_glm.review.classes import FoundSegment
 from triangle_glm.review.data import Files, Folders
-from triangle_glm.review.draft import draft_classes, relative_path
+from triangle_glm.review.draft import draft_each, relative_path
 from triangle_glm.review.edit import edited
-from triangle_glm.review.reconcile import Line, describe, migration, reconcile
+from triangle_glm.review.reconcile import Line, describe, reconcile
 from triangle_glm.review.record import Record
 from triangle_glm.review.run import Previous, Review, record_of
 from triangle_glm.review.schema import FORMAT_VERSION, DataPlan, SegmentPlan
@@ -135,11 +135,19 @@ def roll(
     for entry in review.plan.leave_out:
         edits[*entry.key, "file"] = new_names.get(old_files.identity(entry.file), entry.file)
     if review.plan.format_version < FORMAT_VERSION:
-        unread = [
-            replace(x, file=new_names.get(old_files.identity(x.file), x.file))
-            for x in _unread_before(review, old_files, record)
+        # With these entries a review of format 1 has the same total in format 2.
+        unread = _unread_before(review, old_files, record)
+        entries = [
+            x.entry("No segment read this in format 1.")
+            | {"file": new_names.get(old_files.identity(x.file), x.file)}
+            for x in unread
         ]
-        edits |= migration(review.plan, unread)
+        if "leave_out" in review.plan.model_fields_set:
+            edits |= {
+                ("leave_out", k): x for k, x in enumerate(entries, len(review.plan.leave_out))
+            }
+        else:
+            edits["leave_out",] = entries or None
         text = "All data must now be in a segment or in leave_out."
         text += f" That has gained {listing(x.name for x in unread)}." if unread else ""
         carried.append(Carried(("format_version",), "changed", text, FORMAT_VERSION))
@@ -192,7 +200,9 @@ def _accounted_for(
     for line, title, keywords in found.classes:
         if keywords is not None and line.place.get("sheet") not in moved:
             data = _with_own_exposure(DataPlan.of(line.file, keywords), files, fresh.values())
-            drafted = draft_classes(files, line.file, [FoundSegment(title, data.keywords)], names)
+            [(drafted, _)] = draft_each(
+                files, line.file, [FoundSegment(title, data.keywords)], names
+            )
             drafts += f"\n{drafted}"
             names += parse(drafted)["segments"]
             carried.append(Carried(("segments", names[-1]), "new", f"{line.sized} {_DRAFTED}"))

@@ -59,10 +59,16 @@ from triangle_glm.review.results import (
     record_json,
 )
 from triangle_glm.review.schema import DataPlan, Plan, SegmentPlan, plan_of
-from triangle_glm.review.syntax import MAX_BYTES, ReviewError, dotted, errors_at, parse
+from triangle_glm.review.syntax import (
+    MAX_BYTES,
+    ReviewError,
+    dotted,
+    errors_at,
+    parse,
+    warn_of_first,
+)
 from triangle_glm.triangles.segment import Segment
 
-_MOST_WARNINGS = 20
 # The argument previous=: an earlier review, as the path of its record or as its results.
 Previous = str | os.PathLike[str] | ReviewResult | Record | None
 
@@ -146,8 +152,29 @@ class Review:
         force : bool
             Whether to replace a review file that is at ``output``.
         **hints
-            ``cumulative``, and whatever else the error for an ambiguous file asks for: ``by``,
-            ``leave_out``, ``distinct`` or the keywords of `read_segment`.
+            ``cumulative`` and any other keywords of `read_segment`, and the four that follow. The
+            error for an ambiguous file asks for those that it needs.
+
+            - ``by``: columns, for a segment of each group of rows.
+            - ``premium``: a file of premiums by origin, and by line if there are several.
+            - ``leave_out``: the names of classes that are not to be added.
+            - ``distinct``: True if the tables are separate classes, although that does not show.
+              Even then a class is never added to its own net or ceded amounts.
+
+        Notes
+        -----
+        A table that is a copy, a running sum or a sum of others, to rounding, is named in the draft's
+        ``leave_out`` with the reason, and so is one that the hints pass over. One that may repeat
+        others in another way is asked about, and no draft is written: an earlier valuation, a part, an
+        inflated copy, or a column or sheet that names no class. A table that names no measure is
+        taken as paid, with a warning.
+
+        A class that cannot be read or has no paid amounts is marked ``CHECK``, and fails the total
+        until it is mended. So does one with claims only in its latest origin, unless it is below 0.1%
+        of the file: that is booked with no IBNR, and a warning.
+
+        Dated transactions get annual origins and quarterly development. If they have claim numbers,
+        a comment offers a split into attritional and large claims.
 
         Examples
         --------
@@ -197,6 +224,22 @@ class Review:
         force : bool
             Whether to replace a review file that is at ``output``.
 
+        Notes
+        -----
+        Premiums are read from the file of their old name beside the new claims, or else from the old
+        file, unless ``data`` names another. ``leave_out`` follows the new files, and loses any entry
+        that no longer names anything. A file of format 1 becomes one of format 2 with the same total.
+
+        An entry for the ``latest`` origins moves with the data, and one that lists ``origins`` stays.
+        A list of shares, or a pattern with a tail factor beside it, is rewritten as factors to
+        ultimate. Over four quarters ``tail_from`` and ``tail_attach`` go from 24 months to 27, 30, 33
+        and back to 24. Earned shares that cannot be moved become ``earned = []``, and their segment
+        fails until it has new ones.
+
+        No figure depends on the key ``rolled``. It goes once the selected factors are at the data's
+        own ages again. A tail curve is fitted again, so one that does not suit the book shows as
+        experience.
+
         Examples
         --------
         >>> import triangle_glm as tg
@@ -242,7 +285,11 @@ class Review:
         """Fit every method, make the selections and add them up.
 
         A segment that fails does not stop the others. It is warned of, and there is then no total.
-        Nor is there one if some data are in no segment and not in ``leave_out``, or are in two.
+        Nor is there one if some data are in no segment and not in ``leave_out``, or are in two,
+        or if segments are named as one class gross and net.
+
+        Warnings come with the most money at stake first, and one that has no amount counts as 5% of
+        its segment's reserve. The first 20 are raised, and the result and its packs have them all.
 
         Parameters
         ----------
@@ -253,7 +300,7 @@ class Review:
         sources : dict, optional
             Tables to read in place of some files, as ``{"claims.csv": table}``; see `read_segment`.
         executor : concurrent.futures.Executor, optional
-            Runs the segments in parallel.
+            Runs the segments in parallel. The files are still read here, each once.
         progress : bool, optional
             Whether to show a progress bar; by default in a terminal.
         simulate : bool
@@ -430,12 +477,8 @@ def _warn_of(result: ReviewResult) -> None:
     """Raise the failures, and then the warnings with the most money at stake."""
     for error in result.errors:
         warn(f"The review has no total. {error}", topic="failed", stake=math.inf)
-    found = ranked_warnings(result)
-    for name, caveat in found[:_MOST_WARNINGS]:
-        warn(caveat if name is None else caveat.at(name))
-    if rest := len(found[_MOST_WARNINGS:]):
-        where = "with their segments, in the pack and in the JSON"
-        warn(f"{rest:,} more warnings, with less at stake, are {where}.", stake=0)
+    found = [x if name is None else x.at(name) for name, x in ranked_warnings(result)]
+    warn_of_first(found, "with their segments, in the pack and in the JSON")
 
 
 # The work on each segment, and their sum

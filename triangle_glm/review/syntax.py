@@ -8,16 +8,17 @@ import math
 import re
 import textwrap
 import tomllib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
 import tomlkit
 
-from triangle_glm.errors import DataError, TriangleError, advice_for, with_advice
+from triangle_glm.errors import Caveat, DataError, TriangleError, advice_for, warn, with_advice
 
 MAX_BYTES = 5_000_000
 MAX_DEPTH = 24
+_MOST_WARNINGS = 20
 
 Key = tuple[str | int, ...]
 
@@ -87,6 +88,14 @@ def errors_at(key: Key) -> Iterator[None]:
         # A file can hold any value under any option, which no model's own checks all foresee.
         cause = f"A value here cannot be used ({type(error).__name__}: {error}). Check its form."
         raise ReviewError(key, cause) from error
+
+
+def warn_of_first(ranked: Sequence[Caveat], where: str) -> None:
+    """Raise the first of some ranked warnings, and say ``where`` the others are."""
+    for caveat in ranked[:_MOST_WARNINGS]:
+        warn(caveat)
+    if rest := len(ranked[_MOST_WARNINGS:]):
+        warn(f"{rest:,} more warnings, with less at stake, are {where}.", stake=0)
 
 
 def parse(text: str) -> dict[str, Any]:

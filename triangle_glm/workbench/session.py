@@ -15,13 +15,11 @@ from typing import Any
 from triangle_glm._files import write_atomically
 from triangle_glm.errors import DataError, TriangleError, silenced
 from triangle_glm.reporting.review import pack_content
-from triangle_glm.review import Review, syntax
 from triangle_glm.review.data import Files, Folders, read_text, stamp_of
-from triangle_glm.review.edit import edited
-from triangle_glm.review.reconcile import migration
-from triangle_glm.review.record import Record, checksum_of
+from triangle_glm.review.record import checksum_of
 from triangle_glm.review.results import ReviewResult
-from triangle_glm.review.schema import FORMAT_VERSION
+from triangle_glm.review.run import Review, record_of
+from triangle_glm.review.syntax import MAX_BYTES
 from triangle_glm.workbench.operations import edit_of, text_after
 
 MAX_UNDO = 200
@@ -45,6 +43,9 @@ class Session:
     """The state that every tab shares. All of it follows from the review's text.
 
     Unsaved changes are kept in a copy beside the file, since a process may end without notice.
+    For ``q4.toml`` that is ``q4.unsaved-1.toml``. The file's own version is kept as ``q4.disk-1.toml``
+    when the page saves over it, and the page's as ``q4.replaced-1.toml`` when an editor does.
+
     A method that raises has changed nothing. Calls from several threads must hold ``lock``.
 
     Attributes
@@ -75,11 +76,8 @@ class Session:
         )
         self._saved: str | None = None
         self._copy: tuple[Path, tuple[int, int]] | None = None
-        record = None if previous is None else Record.load(previous)
-        with silenced():
-            self.result = review.run(
-                previous=record, allow_data=allow_data, simulate=False, progress=False
-            )
+        self._previous = record_of(previous)
+        self.result = self._run(review.text, None)
         self._stamps = self._data_stamps()
         self.lock = threading.Lock()
         self.last: str | None = None
@@ -129,7 +127,7 @@ class Session:
                     raise NeedsConfirming(
                         "It has changed on disk or in another tab since you began."
                     )
-            result = self._run(text)
+            result = self._run(text, self.result)
             known = {error.key for error in self.result.errors}
             if broken := [error for error in result.errors if error.key not in known]:
                 raise DataError(broken[0].cause)
@@ -159,12 +157,12 @@ class Session:
         locked = any(isinstance(cause, OSError) for cause in causes)
         if (stamps := self._data_stamps()) != self._stamps or locked:
             revision, self._stamps = self.revision, stamps
-            before, self.result = self.result, self._run(self.result.text)
+            before, self.result = self.result, self._run(self.result.text, self.result)
             if self.revision != revision:
                 self.last, self.before = "The data changed on disk", before
         self.conflict = None
         try:
-            text = read_text(self.path, syntax.MAX_BYTES)
+            text = read_text(self.path, MAX_BYTES)
             if text in (self._base, self.result.text):
                 self._base = text
                 if not self.unsaved:
@@ -180,13 +178,13 @@ class Session:
         """Save over a file that has changed, and say where its version was put."""
         copy = None
         if self.path.exists():
-            copy = self._write_copy(read_text(self.path, syntax.MAX_BYTES), "disk")
+            copy = self._write_copy(read_text(self.path, MAX_BYTES), "disk")
         self._write()
         return None if copy is None else f"The other version is kept as {copy.name}."
 
     def take_disk(self) -> None:
         """Load the file, and keep a copy of each version from the page that it would displace."""
-        result = self._run(read_text(self.path, syntax.MAX_BYTES))
+        result = self._run(read_text(self.path, MAX_BYTES), self.result)
         # An editor may have saved a buffer from before the page's save.
         displaced = [self._saved, self.redoable[0][1].text if self.redoable else None]
         copies = [self.keep_unsaved(), *(self._write_copy(x, "replaced") for x in displaced if x)]
@@ -197,7 +195,7 @@ class Session:
     def restore(self) -> None:
         """Take up the latest copy of unsaved changes that an earlier session left."""
         for copy in self.offered[-1:]:
-            result = self._run(read_text(copy, syntax.MAX_BYTES))
+            result = self._run(read_text(copy, MAX_BYTES), self.result)
             self.keep_unsaved()
             if self.path.stat().st_mtime > copy.stat().st_mtime:
                 # The file has changes that the copy lacks, so saving over it is a conflict.
@@ -246,12 +244,12 @@ class Session:
             elif copy := self._release_copy():
                 copy.unlink()
 
-    def _run(self, text: str, reuse: ReviewResult | None = None) -> ReviewResult:
+    def _run(self, text: str, reuse: ReviewResult | None) -> ReviewResult:
         with silenced():
             return Review(text, self.path).run(
-                previous=self.result.previous,
+                previous=self._previous,
                 allow_data=self.allow_data,
-                reuse=reuse or self.result,
+                reuse=reuse,
                 simulate=False,
                 progress=False,
             )
@@ -273,16 +271,7 @@ class Session:
             self.result = result
             self._update_copy()
 
-    def _migrate(self) -> None:
-        """Bring a review of format 1 to the present format, unless that would cost it its total."""
-        now = self.result
-        if now.plan.format_version < FORMAT_VERSION and not now.errors:
-            with suppress(DataError):
-                migrated = self._run(edited(now.text, migration(now.plan, now.reconciled.unread)))
-                self.result = now if migrated.errors else migrated
-
     def _write(self) -> None:
-        self._migrate()
         marked = False
         with suppress(OSError), self.path.open("rb") as stream:
             marked = stream.read(3) == codecs.BOM_UTF8
