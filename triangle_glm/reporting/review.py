@@ -251,7 +251,7 @@ def _record(result: ReviewResult, judgements: list[Any]) -> Iterator[Section]:
     yield Section(
         "Reconciliation",
         [
-            whole and close.ledger_table(whole),
+            close.ledger_table(whole) if whole else None,
             *_reconciliation(result),
             layers and "A row that is cut into layers counts in each.",
         ],
@@ -531,7 +531,7 @@ def distribution_parts(own: Account, plots: bool = True) -> list[Any]:
         frame["Tail value at risk"] = [np.nan if isinstance(x, str) else x for x in tails]
     origin = (
         f"{len(source.draws):,} draws"
-        if source is own.sample
+        if source is not own.booked
         else f"a {source.distribution_name()} distribution with the standard error"
     )
     return [

@@ -102,6 +102,8 @@ class MethodResult:
     @cached_property
     def whole(self) -> Reserve:
         """Its reserve of whole origins, with the accidents that are still to happen."""
+        if earned_shares(self.earned, self.data.grid).min() == 1:
+            return self.reserve
         return self.fit.reserve(dev_periods=self.plan.dev_periods, earned=False)
 
     @cached_property

@@ -280,8 +280,8 @@ class ReviewResult:
         priors times 1.05; and future inflation and the discount rates a point higher and lower. The
         columns are ``gross``, ``net``, ``gross_discounted`` and ``net_discounted``, which are NaN
         for a case that cannot be fitted, and the ``segments`` that it moves. A method
-        whose tail is a curve or a model's own has its ultimates raised by 1%, unless it is an expected
-        loss, which no tail moves.
+        whose tail is a curve or a model's own has its ultimates raised by 1%, unless it is an
+        expected loss, which no tail moves.
 
         Examples
         --------
@@ -394,10 +394,10 @@ class ReviewResult:
         names ``total_case`` and ``total_ibnr`` need incurred amounts in every segment.
 
         The size of an exponential, inverse power or Weibull tail follows the selected factors. These
-        are values: a tail from ``"bondy"``, from ``tail_decay`` alone or with ``tail_attach``; a pattern
-        that is additive or comes from a model without formulas; and the timing of the cash flows if
-        ``earned`` gives shares. The sheets have columns for the tail as run, or for 12 periods, and the
-        last takes the rest of a tail that overtyping has lengthened.
+        are values: a tail from ``"bondy"``, from ``tail_decay`` alone or with ``tail_attach``; a
+        pattern that is additive or comes from a model without formulas; and the timing of the cash
+        flows if ``earned`` gives shares. The sheets have columns for the tail as run, or for 12
+        periods, and the last takes the rest of a tail that overtyping has lengthened.
 
         Examples
         --------
@@ -560,7 +560,7 @@ def _add_close(answer: dict[str, Any], close: Close, history: History) -> None:
 def _segment_json(result: SegmentResult) -> dict[str, Any]:
     booking, data = result.booking, result.data
     answer: dict[str, Any] = {
-        "total": _account_json(booking and account_of(result)),
+        "total": _account_json(account_of(result) if booking else None),
         "by_origin": [] if booking is None else _origins_json(booking),
         "error": result.error,
     } | ({"ceded": True} if result.plan.ceded else {})

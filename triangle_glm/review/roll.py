@@ -157,7 +157,11 @@ def roll(
         body, added = _accounted_for(Review(body, output), files, fresh)
         new_review = Review(body, output)
         errors = list(new_review._run_on(files).errors)
-    inputs = [*review.inputs, *new_review.inputs[1:], *filter(None, [record and record.path])]
+    inputs = [
+        *review.inputs,
+        *new_review.inputs[1:],
+        *filter(None, [getattr(record, "path", None)]),
+    ]
     rolled = Rolled(new_review, carried + added, errors, inputs)
     lines = [f"Rolled forward from {review.path.name}.", *rolled.lines]
     head = "".join(comment(line, _MARK, "  ") for line in lines) + "\n"

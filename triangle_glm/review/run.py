@@ -438,8 +438,8 @@ class Review:
             reweighted=self.plan.has_reinsurance or self.plan.ifrs17 is not None,
             runs_off=self.plan.solvency2 is not None and not plan.ceded,
             compared=previous is not None,
-            earlier=previous and previous.segments.get(plan.name),
-            recorded=self._record and self._record.segments[plan.name],
+            earlier=previous.segments.get(plan.name) if previous else None,
+            recorded=self._record.segments[plan.name] if self._record else None,
         )
 
     def _data(

@@ -8,6 +8,7 @@ import threading
 from collections import deque
 from collections.abc import Mapping
 from contextlib import suppress
+from dataclasses import replace
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -217,8 +218,16 @@ class Session:
     def simulated(self, now: ReviewResult) -> ReviewResult:
         """Return a result with the file's draws, as ``review run`` gives it. This needs no lock."""
         source = now.path.with_name(now.path.name + " with unsaved changes" * self.unsaved)
-        # Only the segments that have changed since the last time are drawn again.
-        reuse = self._simulated if self._simulated and now.plan.draws else now
+        last, segments = self._simulated or now, dict(now.segments)
+        if (last.plan.draws, last.plan.seed) == (now.plan.draws, now.plan.seed):
+            # The segments that have not changed since the last time keep their draws.
+            for name, own in last.segments.items():
+                if name in segments and (own.data, own.plan) == (
+                    segments[name].data,
+                    segments[name].plan,
+                ):
+                    segments[name] = own
+        reuse = replace(now, segments=segments)
         self._simulated = Review(now.text, source).run(
             previous=now.previous, allow_data=self.allow_data, reuse=reuse, progress=False
         )

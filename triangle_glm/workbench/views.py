@@ -166,7 +166,7 @@ def _factors_then(earlier: RecordedSegment | None, method: MethodResult) -> View
 @lru_cache
 def _booked_again(earlier: RecordedSegment | None) -> Booking | None:
     """Return last time's methods and selection on last time's data, if they can be had."""
-    return earlier and attempt(lambda: book(earlier.plan, earlier.data))[0]
+    return attempt(lambda: book(earlier.plan, earlier.data))[0] if earlier else None
 
 
 def _amounts(review: Any, name: str | None) -> dict[str, float]:
