@@ -24,8 +24,9 @@ import pandas as pd
 from triangle_glm._linalg import safe_divide
 from triangle_glm.review.booking import Figures
 from triangle_glm.review.change import SegmentChange
-from triangle_glm.review.close import Close, FinancialYears
+from triangle_glm.review.close import Close
 from triangle_glm.review.record import Record
+from triangle_glm.review.years import FinancialYears
 from triangle_glm.triangles.grid import Grid
 
 # By basis, by table and by line.

@@ -5,6 +5,6 @@ which has its own value, so it is compared with the package's figure before it i
 differ, as under an option that the formulas cannot express, the sheet shows the package's figure as a
 grey value and says so. A new option of a model therefore needs no change here.
 
-`methods` writes the data and each method's factors and projection, and `booking` the selection, the
-cash flows, the close and the summary.
+`patterns` writes link ratios, factors and tails, `methods` the data and the projections, and `booking`
+the selection, the cash flows, the close and the summary.
 """

@@ -44,12 +44,11 @@ from triangle_glm.reporting.formulas.methods import (
     DataCells,
     MethodCells,
     future_periods,
-    tail_decay,
-    tail_paid,
     write_data,
     write_flows,
     write_method,
 )
+from triangle_glm.reporting.formulas.patterns import tail_decay, tail_paid
 from triangle_glm.reporting.formulas.terms import (
     Cell,
     Term,
