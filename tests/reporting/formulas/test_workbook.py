@@ -182,7 +182,7 @@ def recalculated(folder, results):
         openpyxl.load_workbook(folder / f"{name}.xlsx").save(bare / f"{name}.xlsx")
     # These have columns for the slowest tail that can be typed in: 57 years.
     for review, periods in {"december": 58, "summer": 4 * 58}.items():
-        with patch("triangle_glm.reporting.formulas.methods._SPARE_PERIODS", periods):
+        with patch("triangle_glm.reporting.formulas.patterns._SPARE_PERIODS", periods):
             write_pack(results[review], folder / f"{review} wide.xlsx")
     for name in ("december", "december wide", "summer wide"):
         book = openpyxl.load_workbook(folder / f"{name}.xlsx")
