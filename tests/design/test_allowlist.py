@@ -34,8 +34,8 @@ def test_ordinary_formulas_pass(formula):
     assert check_untrusted(formula, DATA) is None
 
 
-def test_data_may_be_given_by_name_alone_but_must_be_given():
-    check_untrusted("np.log(vol[origin]) + column", ["vol"])
+def test_data_must_be_given():
+    check_untrusted("np.log(vol[origin]) + column", {"vol": [1.0, 2.0]})
     with pytest.raises(tg.DataError, match=r"vol\[origin\]"):
         check_untrusted("np.log(vol[origin]) + column")
 
@@ -71,7 +71,6 @@ def test_data_may_be_given_by_name_alone_but_must_be_given():
         "grid[origin]",
         "hoerl(hoerl(dev, 100), 100)",
         "bs(dev, df=99999999)",
-        "bs(dev, df=25, degree=24)",
         "cr(dev, df=400):cr(origin, df=400):cr(calendar, df=400)",
         "/".join(f"I(dev > {k})" for k in range(22)),
         f"({'+'.join(f'I(dev + {k})' for k in range(25))})**6",

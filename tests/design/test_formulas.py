@@ -129,7 +129,7 @@ def test_a_variable_named_like_a_patsy_function_does_not_hide_it():
         ("column + I(calendar - calendar.mean())", r"center\(x\)"),
         ("row + dev**2", r"I\(dev\*\*2\)"),
         ("row + I(dev^2)", r"I\(dev\*\*2\)"),
-        ("row + colum", "colum.*The variables are"),
+        ("row + colum", "'colum' is not defined. row, column and diagonal"),
         ("row + (column", "cannot be read"),
         ("np.log(y) ~ row + column", "right-hand side only"),
         ("column + np.arange(28)", "future cells"),

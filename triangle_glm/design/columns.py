@@ -23,7 +23,6 @@ from triangle_glm import _linalg
 from triangle_glm._linalg import Matrix
 from triangle_glm._typing import FloatArray, IntArray
 from triangle_glm.design import formula as vocabulary
-from triangle_glm.design.formula import MAX_DEGREE
 from triangle_glm.design.knots import Knotted
 from triangle_glm.errors import ModelError
 from triangle_glm.triangles.grid import Grid
@@ -100,6 +99,8 @@ def _crossed(first: Matrix, second: Matrix) -> Matrix:
 
 
 _TESTS_OF_LABELS, _KNOTTED = ("isin", "between", "astype"), ("trend", "steps")
+# scipy's B-splines have a work array for this degree, and overrun it at a higher one.
+MAX_DEGREE = 19
 
 
 class _Spline(BS):  # type: ignore[misc]
@@ -203,8 +204,6 @@ def running_columns(terms: Sequence[Any], data: dict[str, Any], names: Any) -> I
 
 
 def _value(factor: Any, data: dict[str, Any], names: Any) -> Any:
-    if factor.code in data:
-        return data[factor.code]
     state: dict[str, Any] = {}
     for step in range(factor.memorize_passes_needed(state, names)):
         factor.memorize_chunk(state, step, data)

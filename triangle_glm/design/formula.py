@@ -19,7 +19,7 @@ import math
 import numbers
 import pickle
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from enum import IntEnum
 from functools import lru_cache, partial
 from importlib import import_module
@@ -149,11 +149,11 @@ class Hankel:
         self.diagonals: IntArray = np.empty(0, dtype=np.int64)
 
     def memorize_chunk(self, calendar: Any, *options: Any, **named: Any) -> None:
-        if options or named:
-            raise ModelError("hankel() has one option, written future='walk' or future='zero'.")
-        if np.asarray(calendar).dtype.kind not in "iu" or isinstance(calendar, pd.Series):
+        whole = np.asarray(calendar).dtype.kind in "iu" and not isinstance(calendar, pd.Series)
+        if options or named or not whole:
             raise ModelError(
-                "hankel() takes the whole numbers of calendar: write hankel(calendar)."
+                "hankel() takes the whole numbers of calendar, and has one option. Write "
+                "hankel(calendar), or add future='walk' or future='zero'."
             )
         self.diagonals = np.union1d(self.diagonals, calendar)
 
@@ -186,8 +186,6 @@ _FEWEST_ALLOWED, MAX_COLUMNS = 400, 2000
 MAX_TERMS = 1000
 # patsy examines every subset of the factors in a term.
 MAX_FACTORS = 8
-# scipy's B-splines have a work array for this degree, and overrun it at a higher one.
-MAX_DEGREE = 19
 
 
 class Expansion(NamedTuple):
@@ -269,6 +267,8 @@ _OWN_NAMES = frozenset((*VARIABLES, "hoerl", "hankel"))
 # The caller may have an identity matrix I or a constant C; called in a formula, these are patsy's,
 # or ours.
 _CALLED_NAMES = frozenset(("I", "C", "Q", "trend", "steps"))
+# The caller's data are copied. Functions and other objects are shared.
+_DATA = (np.ndarray, pd.Series, pd.DataFrame, pd.Categorical, set, dict, list, tuple)
 # The ways in which each of the two factors may be written.
 SPELLINGS = {"row": ("row", "C(row)", "C(origin)"), "column": ("column", "C(column)", "C(dev)")}
 
@@ -302,7 +302,7 @@ class Formula:
             frame = caller_frame()[0]
             scope = {**frame.f_globals, **frame.f_locals} if variables is None else variables
             self.variables = {
-                name: _snapshot(scope[name])
+                name: copy.deepcopy(scope[name]) if isinstance(scope[name], _DATA) else scope[name]
                 for name in names & scope.keys()
                 if name not in _CALLED_NAMES or not re.search(rf"\b{name}\s*\(", self.text)
             }
@@ -377,17 +377,6 @@ def _names_read(text: str) -> frozenset[str]:
 def axes_of(term: str) -> set[str]:
     """Return those of ``origin``, ``dev`` and ``calendar`` on which a term depends."""
     return {FACTORS.get(name, name) for name in _names_read(term) if name in VARIABLES}
-
-
-def _snapshot(value: Any) -> Any:
-    """Copy data, and the data inside containers. Functions and other objects are shared."""
-    if isinstance(value, np.ndarray | pd.Series | pd.DataFrame | pd.Categorical | set):
-        return value.copy()
-    if isinstance(value, dict):
-        copied = copy.copy(value)
-        copied.update({key: _snapshot(item) for key, item in value.items()})
-        return copied
-    return type(value)(map(_snapshot, value)) if type(value) in (list, tuple) else value
 
 
 def _pickles(value: object) -> bool:
@@ -472,11 +461,10 @@ _MOST_CHARACTERS, _LARGEST_POWER, _LARGEST_NUMBER = 1000, 6, 1e9
 _MOST_TERMS, _MOST_FACTORS, _DEEPEST_CALL, _MOST_CURVE_COLUMNS = 150, 5, 8, 400
 
 
-def check_untrusted(formula: str, variables: Iterable[str] = ()) -> None:
+def check_untrusted(formula: str, variables: Mapping[str, Any] | None = None) -> None:
     """Refuse a formula that uses anything but the listed names, arithmetic and comparisons.
 
-    ``variables`` names the data that come with it, which it may index by cell: ``vol[origin]``.
-    Give a mapping to their values, unless they are known to be numbers or vectors of numbers.
+    ``variables`` holds the data that come with it, which it may index by cell: ``vol[origin]``.
     """
     from patsy import PatsyError
     from patsy.parse_formula import parse_formula
@@ -485,7 +473,7 @@ def check_untrusted(formula: str, variables: Iterable[str] = ()) -> None:
         raise _refusal(f"a length over {_MOST_CHARACTERS} characters")
     if not _CHARACTERS.fullmatch(formula):
         raise _refusal(f"the character {_CHARACTERS.sub('', formula)[0]!r}")
-    checker = _Checker(variables)
+    checker = _Checker(variables or {})
     try:
         terms, order, factors = expansion(parse_formula(re.sub(r"^\s*\w*\s*~", "", formula)))
         for code in sorted(factors):
@@ -495,10 +483,11 @@ def check_untrusted(formula: str, variables: Iterable[str] = ()) -> None:
     # patsy's tokenizer asserts, or passes on Python's own errors, at a stray quote.
     except (PatsyError, SyntaxError, ValueError, AssertionError, TokenError, RecursionError):
         raise _refusal("this syntax") from None
-    if terms > _MOST_TERMS:
-        raise _refusal(f"more than {_MOST_TERMS} terms, once multiplied out")
-    if order > _MOST_FACTORS:
-        raise _refusal(f"an interaction of more than {_MOST_FACTORS} factors")
+    if terms > _MOST_TERMS or order > _MOST_FACTORS:
+        raise _refusal(
+            f"more than {_MOST_TERMS} terms, once multiplied out, or an interaction of more than "
+            f"{_MOST_FACTORS} factors"
+        )
 
 
 def _refusal(what: str) -> DataError:
@@ -512,9 +501,8 @@ def _refusal(what: str) -> DataError:
 class _Checker:
     """Walks the factors of one formula, and keeps count of the columns that its curves make."""
 
-    def __init__(self, variables: Iterable[str]) -> None:
-        known = variables if isinstance(variables, Mapping) else dict.fromkeys(variables, 0.0)
-        self.data = {name: value for name, value in known.items() if name not in VARIABLES}
+    def __init__(self, variables: Mapping[str, Any]) -> None:
+        self.data = {name: value for name, value in variables.items() if name not in VARIABLES}
         self.curve_columns = 0.0
 
     def kind(self, node: ast.expr, depth: int = 0) -> ValueKind:
@@ -586,8 +574,6 @@ class _Checker:
         sizes = [options.get(key) or 0 for key in ("start", "df", "degree")]
         if not all(isinstance(size, numbers.Real) and float(size) >= 0 for size in sizes):
             raise _refusal(f"a size of {name}() that is not a positive number")
-        if sizes[2] > MAX_DEGREE:
-            raise _refusal(f"a degree over {MAX_DEGREE}")
         self.curve_columns += max(*sizes, np.size(options.get("knots", ())))
         if self.curve_columns > _MOST_CURVE_COLUMNS:
             raise _refusal(f"curves with more than {_MOST_CURVE_COLUMNS} columns in all")

@@ -24,7 +24,6 @@ from triangle_glm._typing import BoolArray, FloatArray, IntArray
 from triangle_glm.design.formula import (
     FACTORS,
     MAX_STATSMODELS_ENTRIES,
-    VARIABLES,
     Formula,
     cell_positions,
     cell_variables,
@@ -78,7 +77,8 @@ class Rectangle:
             if (unknown & needed).any():
                 raise ModelError(
                     f"The term {term} has no estimate for {self.grid.name_cells(unknown & needed)}: "
-                    f"no cell in the fit has that level or value. {_remedy(term)}"
+                    "no cell in the fit has that level or value. Supply or stop excluding those data, "
+                    "or use a term that goes on beyond them: a trend, hoerl(dev) or hankel(calendar)."
                 )
 
 
@@ -122,7 +122,10 @@ class Design:
         offered: BoolArray | None = None,
     ) -> None:
         if not cells.any():
-            raise ModelError("No increment is left to fit. Exclude fewer cells, or add data.")
+            raise ModelError(
+                "No increment is left to fit: all are excluded, unknown or zero. Exclude fewer cells, "
+                "or add data."
+            )
         self.formula, self.grid, self.cells = formula, grid, cells
         positions = cell_positions(grid, *np.nonzero(cells))
         self._seen = positions if offered is None else cell_positions(grid, *np.nonzero(offered))
@@ -286,19 +289,12 @@ class Design:
                 raise cause from None
             origin = getattr(error, "origin", None)
             term = f"term {origin.relevant_code()}" if origin else f"formula {self.formula.text!r}"
-            if isinstance(cause, NameError):
-                remedy = f"The variables are {', '.join(VARIABLES)} and your own."
-            elif isinstance(cause, LookupError):
-                remedy = (
-                    "Your data must cover every cell, past and future. origin, dev and calendar "
-                    "count from 0; row, column and diagonal are the triangle's labels."
-                )
-            elif "Invalid comparison" in str(cause):
-                remedy = "Compare with one of the triangle's labels, or use origin, dev, calendar."
-            elif "knots" in str(cause):
+            remedy = (
+                "row, column and diagonal are the triangle's labels; origin, dev and calendar count "
+                "from 0. Index your own data by cell, as in x[origin], and let them cover the future."
+            )
+            if "knots" in str(cause):
                 remedy = "Give bs() an upper_bound= that covers the future, or use cr()."
-            else:
-                remedy = "Index your own data by cell, as in x[origin] or x[origin, dev]."
             reason = str(getattr(cause, "message", cause)).rstrip(".")
             raise ModelError(
                 f"The {term} cannot be evaluated on {where}: {reason}. {remedy}"
@@ -350,14 +346,6 @@ class Design:
 
 def _known(grid: Grid, unknown_by_term: dict[str, BoolArray]) -> BoolArray:
     return ~reduce(np.logical_or, unknown_by_term.values(), np.zeros(grid.shape, dtype=bool))
-
-
-def _remedy(term: str) -> str:
-    if re.search(r"diagonal|calendar", term):
-        return "Use hankel(calendar), which goes on into the future, or a trend in calendar."
-    if re.search(r"column|dev", term):
-        return "Use a curve such as hoerl(dev), which also reaches into a tail, or supply the data."
-    return "Supply or stop excluding those data, or use a trend in origin."
 
 
 def standard_errors(gradient: FloatArray, covariance: FloatArray) -> FloatArray:
@@ -437,25 +425,17 @@ def check_rank(matrix: Matrix, names: Sequence[str], terms: Mapping[str, IntArra
         return
     involved = np.abs(directions).max(axis=1) > 1e-6
     aliased = [term for term, columns in terms.items() if involved[columns].any()]
-    named = [term for term in aliased if term != "Intercept"]
     remedy = "Drop one of them, or simplify it."
-    if len(named) > 2 and re.search(r"diagonal|calendar", " ".join(named)):
-        remedy = (
-            "A calendar trend is the sum of an origin trend and a development trend. Use "
-            "hankel(calendar), which has no trend, or drop one of the three."
+    if re.search(r"diagonal|calendar", " ".join(aliased)):
+        remedy += (
+            " A calendar trend is the sum of an origin trend and a development trend, and "
+            "hankel(calendar) gives each diagonal a level with no trend."
         )
-    if any(re.search(r"\b(cr|cc|te)\(", term) and "constraints" not in term for term in named):
+    if any(re.search(r"\b(cr|cc|te)\(", term) and "constraints" not in term for term in aliased):
         remedy = (
             "The columns of a cr() spline add up to a constant, which the model has already. Write "
             "cr(..., constraints='center')."
         )
-    elif "hankel(calendar)" in named:
-        remedy = (
-            "hankel(calendar) already gives each diagonal a level, and needs several cells on "
-            "each. Drop it, or the other term."
-        )
-    elif len(named) == 2 and "diagonal" in named:
-        remedy = "Drop one of them, or use hankel(calendar) and a trend in place of diagonal."
     raise ModelError(
         f"The terms {listing(aliased)} are aliased: the {matrix.shape[0]} cells in the fit cannot tell "
         f"their effects apart ({directions.shape[1]} coefficient(s) too many). {remedy}"
