@@ -157,11 +157,11 @@ def test_an_excluded_origin_has_no_say_in_the_curve_and_is_still_reserved():
     assert_allclose(two / one, np.where(one.index == "ultimate[5]", 2, 1))
 
 
-@pytest.mark.parametrize(("latest", "words"), [(0, "add up to zero"), (-500, "less than zero")])
-def test_an_origin_with_nothing_positive_is_named(latest, words):
+@pytest.mark.parametrize("latest", [0, -500])
+def test_an_origin_with_nothing_positive_is_named(latest):
     values = AMOUNTS.copy()
     values[9, 0] = latest
-    with pytest.warns(tg.TriangleWarning, match=f"origin 10 .*{words}"):
+    with pytest.warns(tg.TriangleWarning, match="origin 10 add up to zero or less"):
         fit = Clark(tg.Triangle(values, cumulative=True)).fit()
     assert_allclose(fit.params.iloc[:-1], Clark(ASHE).fit().params.iloc[:-1])
 
@@ -172,7 +172,7 @@ def test_an_origin_with_nothing_positive_is_named(latest, words):
         ([1, 2, 4, 8, 16], "do not slow down"),
         ([100, -5, -5, -2, -1], "only rises"),
         ([100, 0, 0, 0, 0], "too few ages"),
-        ([0, 0, 0, 0, 0], "not positive"),
+        ([0, 0, 0, 0, 0], "more than zero"),
         ([5, 3], "three ages"),
     ],
 )

@@ -289,8 +289,13 @@ class CurveFit:
         codes, run = np.unique(begins[seen] * width + ends, return_inverse=True)
         first, last = np.divmod(codes[:, None], width)
         runs = 1.0 * ((first <= np.arange(width)) & (np.arange(width) <= last))
-        df = len(run) - int(fitted.sum()) - 2
-        _check_enough(claims, len(runs), df)
+        self.df = len(run) - int(fitted.sum()) - 2
+        if len(runs) < 3 or self.df < 1:
+            raise ModelError(
+                "A growth curve needs origins that add up to more than zero, with amounts at three "
+                "ages or more, and more amounts than parameters. Check the data, use a finer grain, "
+                "exclude fewer cells, or give Mack a pattern in factors=."
+            )
         if not cape_cod:
             _check_levels(grid, claims, cover.sum(axis=1) > 0)
 
@@ -309,16 +314,18 @@ class CurveFit:
         used_up = cover @ shares
         self.level, self.level_slopes = claims / used_up[:, 0], -used_up[:, 1:] / used_up[:, :1]
         mean = (self.level[group] * exposure)[origin] * (runs @ shares[:, 0])[run]
-        scale = float(((amounts - mean) ** 2 / np.maximum(mean, 1e-250)).sum() / df)
-        if not scale < 1e6 * sizes.sum():
+        self.scale = float(((amounts - mean) ** 2 / np.maximum(mean, 1e-250)).sum() / self.df)
+        if not self.scale < 1e6 * sizes.sum():
             raise ModelError(
                 f"The {CURVES[curve]} curve has all but ended where the amounts still move, so it "
                 "cannot explain them. Use the other curve, or Mack."
             )
-        self.growth, self.logs, self.covariance = growth, logs, scale * np.linalg.inv(information)
-        self.scale = scale
-        self.df = df
-        self.level_variance = scale * np.abs(self.level) / used_up[:, 0]
+        self.growth, self.logs, self.covariance = (
+            growth,
+            logs,
+            self.scale * np.linalg.inv(information),
+        )
+        self.level_variance = self.scale * np.abs(self.level) / used_up[:, 0]
         self.group, self.exposure, self.claims, self.cover = group, exposure, claims, cover
         self.cells = seen & (begins == np.arange(width))
         if (errors := np.sqrt(self.covariance.diagonal())).max() > _LARGE_ERROR:
@@ -381,26 +388,7 @@ def _wholly_excluded(triangle: Triangle) -> BoolArray:
     """Return the origins that take their level from excluded cells, for want of any other."""
     arrays = triangle.arrays
     known = ~(np.isnan(arrays.incremental) & np.isnan(arrays.cumulative))
-    excluded = np.asarray(known.any(axis=1) & ~(known & ~arrays.excluded).any(axis=1))
-    if excluded.any():
-        note(
-            f"Every cell of {triangle.grid.name_origins(excluded)} is excluded. They are not used to "
-            "fit the curve, but the reserve there still builds on them."
-        )
-    return excluded
-
-
-def _check_enough(claims: FloatArray, runs: int, df: int) -> None:
-    if not (claims > 0).any():
-        raise ModelError(
-            "The amounts to date are not positive, so there is no growth to fit. Check the data, "
-            "or use ExpectedLoss."
-        )
-    if runs < 3 or df < 1:
-        raise ModelError(
-            "A growth curve needs amounts at three ages or more, and more amounts than parameters. "
-            "Use a finer grain, exclude fewer cells, or give Mack a pattern in factors=."
-        )
+    return np.asarray(known.any(axis=1) & ~(known & ~arrays.excluded).any(axis=1))
 
 
 def _check_levels(grid: Grid, claims: FloatArray, known: BoolArray) -> None:
@@ -408,15 +396,10 @@ def _check_levels(grid: Grid, claims: FloatArray, known: BoolArray) -> None:
     if not known.all():
         raise ModelError(f"No amount is known for {grid.name_origins(~known)}. {remedy}")
     # Empty origins before the first claim are from before the business began.
-    if (empty := (claims == 0) & np.logical_or.accumulate(claims != 0)).any():
+    if (unused := (claims <= 0) & np.logical_or.accumulate(claims != 0)).any():
         warn(
-            f"The amounts of {grid.name_origins(empty)} add up to zero, so the reserve there is "
-            f"zero, with no error. {remedy}"
-        )
-    if (claims < 0).any():
-        warn(
-            f"The amounts of {grid.name_origins(claims < 0)} add up to less than zero. They are not "
-            f"used to fit the curve, and the reserve there is negative. {remedy}"
+            f"The amounts of {grid.name_origins(unused)} add up to zero or less. They are not used "
+            f"to fit the curve, and the reserve there is negative, or zero with no error. {remedy}"
         )
 
 
@@ -534,11 +517,10 @@ class ClarkResults(Results):
         grid = self.triangle.grid
         inside = self.expected()[grid.future].sum()
         if tail > max(inside, _SMALL_TAIL * ultimate) > 0:
-            lighter = "" if self.model.curve == "weibull" else " Or use curve='weibull'."
             raise ModelError(
                 f"The curve runs to infinity, and {format_amount(tail)} of the reserve of "
                 f"{format_amount(tail + inside)} comes after age {grid.ages[-1]}, where there are "
-                f"no data. Give the age at which development ends with max_age=.{lighter}"
+                "no data. Give the age at which development ends with max_age=."
             )
 
     def expected(self) -> FloatArray:
@@ -559,9 +541,10 @@ class ClarkResults(Results):
 
     def check_reasonableness(self, reserve: Reserve) -> None:
         def cause(figure: str) -> str:
-            if figure == "reserve":
-                return f"{heaviest_future(reserve)} See whether the curve fits, in .checks()."
-            return heaviest_residuals(self.triangle.grid, self.standardized())
+            residuals = heaviest_residuals(self.triangle.grid, self.standardized())
+            return (
+                f"{heaviest_future(reserve)} {residuals} See whether the curve fits, in .checks()."
+            )
 
         warn_if_far(self.triangle, reserve, cause, fit=self)
 

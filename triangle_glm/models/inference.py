@@ -418,16 +418,6 @@ class RowColumn:
         self.grid, self.covariance, rectangle = design.grid, covariance, design.on(design.grid)
         rows, columns = mean.any(axis=1), mean.any(axis=0)
         i, j = rows.argmax(), columns.argmax()
-        origin, dev = np.nonzero(np.outer(rows, columns))
-        at_i, at_j = np.full(len(origin), i), np.full(len(origin), j)
-        inner = rectangle.rows(origin, dev)
-        by_age = rectangle.rows(at_i, dev) - rectangle.rows(at_i, at_j)
-        interaction = inner - rectangle.rows(origin, at_j) - by_age
-        if (_linalg.largest(interaction, 0) > 1e-9 * _linalg.largest(inner, 0)).any():
-            raise ModelError(
-                f"The means of {design.formula.text!r} are not a row effect times a column effect. "
-                "Fit 'row + column', or see calendar_effects() and development()."
-            )
         if per_exposure:
             mean = (
                 np.exp(rectangle.predictor(params))
@@ -436,8 +426,9 @@ class RowColumn:
             )
         if not np.allclose(np.outer(mean[:, j], mean[i]), mean * mean[i, j], rtol=1e-9, atol=0):
             raise ModelError(
-                "With this exposure by cell, the means are not a row effect times a column effect. "
-                "Pass per_exposure=True for the parameters of a unit of exposure."
+                f"The means of {design.formula.text!r} are not a row effect times a column effect. "
+                "Fit 'row + column', or see calendar_effects() and development(). With an exposure by "
+                "cell, pass per_exposure=True."
             )
         down = _linalg.dense(rectangle.rows(np.arange(len(mean)), np.full(len(mean), j)))
         across = _linalg.dense(rectangle.rows(np.full(len(mean.T), i), np.arange(len(mean.T))))

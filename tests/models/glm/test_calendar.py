@@ -166,7 +166,7 @@ def test_a_quarterly_walk_with_annual_origins_has_the_error_of_its_steps():
 
 def test_an_aliased_hankel_term_is_not_advised_as_its_own_remedy():
     triangle = tg.Triangle(simulated_increments(6), cumulative=False)
-    with pytest.raises(tg.ModelError, match="already gives each diagonal a level"):
+    with pytest.raises(tg.ModelError, match=r"Drop one of them.*gives each diagonal a level"):
         tg.GLM(triangle, EXTENDED + " + I(calendar == 3)").fit()
 
 

@@ -80,7 +80,7 @@ def test_process_noise_has_the_familys_two_moments(power):
 def test_a_thin_triangle_counts_and_reports_its_repairs():
     thin = [[1, 50, 3, 1], [2, 1, 40], [30, 2], [5]]
     fit = tg.GLM(tg.Triangle(thin, cumulative=False)).fit()
-    with pytest.warns(tg.TriangleWarning, match="denominator was raised"):
+    with pytest.warns(tg.TriangleWarning, match="reserves are skewed"):
         simulated = fit.bootstrap(2000, seed=1)
     assert len(simulated.draws) == 2000
     assert simulated.adjustments.filter(like="denominator").iloc[0] > 20

@@ -77,7 +77,7 @@ def test_a_negative_cell_is_named_where_the_family_forbids_it(family, power):
 
 def test_a_negative_cell_leaves_no_infinite_statistic_in_the_summary():
     text = str(tg.GLM(sample("raa")).fit().summary()).lower()
-    assert "no deviance" in text
+    assert "deviance" not in text
     assert "inf" not in text
     assert "nan" not in text
 

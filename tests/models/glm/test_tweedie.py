@@ -77,7 +77,6 @@ def test_the_fit_is_that_of_the_estimated_power_in_any_currency():
 def test_an_estimate_at_the_end_of_the_range_is_noted():
     (note,) = estimate(sample("mw2008")).notes
     assert "highest at 1.05" in note
-    assert "family='poisson'" in note
 
 
 def test_data_that_cannot_show_a_power_are_refused():
@@ -100,5 +99,5 @@ def test_a_likelihood_with_several_peaks_in_the_dispersion_is_continuous_in_the_
 
 @pytest.mark.parametrize("family", ["poisson", "tweedie"])
 def test_several_powers_at_once_are_refused(family):
-    with pytest.raises(tg.DataError, match="must be one number"):
+    with pytest.raises(tg.DataError, match="power=array"):
         tg.GLM(tg.datasets.load("uk_motor"), family=family, power=np.ones(3))

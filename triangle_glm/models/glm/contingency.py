@@ -24,7 +24,7 @@ from triangle_glm import _linalg
 from triangle_glm._options import checked_number, option, with_options
 from triangle_glm._typing import BoolArray, FloatArray
 from triangle_glm.design.formula import CHAIN_LADDER, Formula
-from triangle_glm.errors import DataError, ModelError, collect_caveats, listing, note, warn
+from triangle_glm.errors import DataError, ModelError, collect_caveats, listing, relay, warn
 from triangle_glm.models.base import Model
 from triangle_glm.models.finney import Gaussian, LognormalSampler
 from triangle_glm.models.glm.model import solve
@@ -47,7 +47,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_MOST_POINTS = 1000
 _NOTABLE_CALIBRATION = 0.1
 _TOTALS = ["reconstructed", "future", "completion"]
 
@@ -376,10 +375,10 @@ class ContingencyResults(GLMResults):
         fitted = solution.mean.sum()
         self.calibration_factor = float(solution.amount.sum() / fitted) if fitted else 1.0
         if abs(self.calibration_factor - 1) > _NOTABLE_CALIBRATION:
-            remedy = "" if model.calibrate else ", or scale the reserve with calibrate=True"
             warn(
                 f"The observed cells add up to {self.calibration_factor:.3g} times their fitted "
-                f"values, so the fit is biased. Check the residuals and the formula{remedy}."
+                "values, so the fit is biased. Check the residuals and the formula. With "
+                "calibrate=True the reserve is scaled by that factor."
             )
         if model.criterion == "linearized":
             variances = (
@@ -411,12 +410,7 @@ class ContingencyResults(GLMResults):
             return math.inf
         if self.model.criterion == "inverse_gaussian":
             return float(1 / fit.deviances.mean())
-        if not (positive := fit.amount > 0).all():
-            zeros = self._problem.grid.name_cells(fit.on_rectangle(fit.amount) == 0)
-            note(
-                f"A gamma amount cannot be zero, as at {zeros}, so the shape is that of the "
-                "positive cells."
-            )
+        positive = fit.amount > 0
         return gamma_shape((fit.amount / fit.mean)[positive], fit.precision[positive])
 
     def _future_means(self, cells: FutureCells) -> FloatArray:
@@ -481,7 +475,6 @@ class ContingencyResults(GLMResults):
         needed = np.isnan(triangle.arrays.incremental)
         totals = np.full((len(members), 3), np.nan)
         failures: dict[str, ModelError] = {}
-        unstable: list[str] = []
         for k, member in enumerate(members):
             family, general = _zigzag(member)
             try:
@@ -492,19 +485,11 @@ class ContingencyResults(GLMResults):
                 totals[k] = _completion(triangle, fit.means(triangle.grid, needed)).sum(
                     skipna=False
                 )
-                if any(caveat.topic == SEVERAL_MAXIMA for caveat in caveats):
-                    unstable.append(f"{member:g}")
+                relay(caveat for caveat in caveats if caveat.topic == SEVERAL_MAXIMA)
             except ModelError as error:
                 failures[f"{member:g}"] = error
-        if unstable:
-            warn(
-                f"For c of {listing(unstable)} the criterion has several maxima. The highest "
-                "found is used."
-            )
         if failures:
             reason = next(iter(failures.values()))
-            if np.isnan(totals).all():
-                raise reason
             warn(f"There is no fit for c of {listing(failures)}, so the totals are NaN. {reason}")
         return pd.DataFrame(totals, index=pd.Index(members, name="c"), columns=_TOTALS)
 
@@ -547,22 +532,18 @@ class ContingencyResults(GLMResults):
             f"Log link, with variance proportional to exposure x (mean / exposure)^{self.power:g}."
         )
         facts["Calibration factor"] = self.calibration_factor
+        if (shape := self.shape) is not None:
+            facts["Shape of the positive cells"] = shape
         with collect_caveats(quiet=True) as caveats:
-            if (shape := self.shape) is not None:
-                facts["Shape, maximum likelihood"] = shape
             table = self.completion()
         table.index = table.index.astype(object)
         table.loc["Total"] = table.sum(skipna=False)
         description.tables["Completion"] = table
         notes += ["Reconstructed cells lie in the past and are not in the reserve.", *caveats]
-        if self.lognormal_corrections is not None:
-            del facts["Pearson chi-square"]
-            facts["Sum of squares of the logs"] = facts.pop("Deviance")
-            facts |= {
-                f"Lognormal correction, {k}": x for k, x in self.lognormal_corrections.items()
-            }
+        if self.model.criterion == "linearized":
             notes.append(
-                "Before calibration, fitted values are geometric means, which lie below the means."
+                "The deviance is the sum of squares of the logs. Before calibration, fitted values are "
+                "geometric means, which lie below the means."
             )
         return description
 
@@ -576,6 +557,6 @@ def _completion(triangle: Triangle, mean: FloatArray) -> pd.DataFrame:
 
 def _members(c: ArrayLike | None) -> FloatArray:
     members = np.arange(-20, 21) / 10 if c is None else np.atleast_1d(_linalg.as_floats(c))
-    if members.ndim != 1 or not 0 < len(members) <= _MOST_POINTS or not np.isfinite(members).all():
-        raise DataError(f"c= must be a finite number, or a list of up to {_MOST_POINTS:,} of them.")
+    if members.ndim != 1 or not len(members) or not np.isfinite(members).all():
+        raise DataError("c= must be a finite number, or a list of them.")
     return members

@@ -209,23 +209,19 @@ class TwoWaySolution(GLMSolution):
         """Return `dispersion_multiples`, with a note on the ages that are set apart."""
         multiples = dispersion_multiples(self)
         for row in rows_where((multiples > 1).any(axis=-1)):
-            chi_square = (self.pearson[row] ** 2).sum(axis=0) / multiples[row]
-            common = chi_square.sum() / self.df_resid[row]
             note(
                 f"The movements at {self.problem.grid.name_ages(multiples[row] > 1)} "
                 "nearly cancel, so their means say little of their variance, and each such age has a "
                 "dispersion of its own. The dispersion shown is that of the other ages. One for all, "
-                f"as statsmodels gives, would be {format_amount(self.pooled[row])}, and would multiply "
-                f"their errors by {np.sqrt(self.pooled[row] / common):,.1f}.",
+                f"as statsmodels gives, would be {format_amount(self.pooled[row])}.",
                 row=row,
             )
         return multiples
 
     def means(self, grid: Grid, needed: BoolArray | None = None) -> FloatArray:
         if grid.shape != self.problem.grid.shape:
-            column = next(term for term in self._levels if term in SPELLINGS["column"])
             raise ModelError(
-                f"The term {column} has no estimate beyond age {self.problem.grid.ages[-1]}, so it "
+                f"The column factor has no estimate beyond age {self.problem.grid.ages[-1]}, so it "
                 "gives no tail. Use a curve, as in 'row + hoerl(dev)' or 'row + hoerl(dev, start=2)'."
             )
         return self._means

@@ -5,7 +5,6 @@ The equations are in `solvers`, and the chain ladder's closed form in `margins`.
 
 from __future__ import annotations
 
-import numbers
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
@@ -17,7 +16,7 @@ from triangle_glm._options import checked_number, option, with_options
 from triangle_glm._typing import FloatArray
 from triangle_glm.design.formula import CHAIN_LADDER, Formula
 from triangle_glm.design.matrix import Design
-from triangle_glm.errors import DataError, ModelError, Row, check_choice, note, warn
+from triangle_glm.errors import DataError, ModelError, Row, note, warn
 from triangle_glm.models.base import Model
 from triangle_glm.models.glm.margins import (
     Boundary,
@@ -200,25 +199,20 @@ class GLM(Model[GLMResults]):
 
 def _family_of(family: Any, power: Any) -> Family:
     """Turn the user's ``family=`` and ``power=`` into a `Family`."""
-    if not isinstance(family, str):
-        if power is not None:
-            raise DataError("power= goes with family='tweedie', not with a statsmodels family.")
-        return _from_statsmodels(family)
-    check_choice("family", family, FAMILIES)
-    if not isinstance(power, numbers.Real | str | None):
-        raise DataError(f"power={power!r} must be one number, or 'estimate'.")
-    if family == "tweedie":
+    if str(family) == "tweedie":
         meaning = (
             "0, from 1 to 5 or 'estimate' for family='tweedie'. No distribution has a power "
             "between 0 and 1"
         )
-        return Family(checked_number("power", power, meaning, 0 if power == 0 else 1, 5))
-    if power is not None and power != _POWERS[family]:
+        lowest = 0 if np.array_equal(power, 0) else 1
+        return Family(checked_number("power", power, meaning, lowest, 5))
+    chosen = Family(_POWERS[family]) if str(family) in FAMILIES else _from_statsmodels(family)
+    if power is not None and not np.array_equal(power, chosen.power):
         raise DataError(
-            f"family={family!r} has the variance power {_POWERS[family]:g}. For power={power!r} "
-            "use family='tweedie'."
+            f"The {chosen.name} family has the variance power {chosen.power:g}. For "
+            f"power={power!r} use family='tweedie'."
         )
-    return Family(_POWERS[family])
+    return chosen
 
 
 def _from_statsmodels(family: Any) -> Family:
@@ -282,7 +276,7 @@ def poisson_totals(stack: Stack) -> tuple[FloatArray, FloatArray]:
     msep = variance_times(process + fit.total_variance(), fit.dispersion)
 
     def explain(row: Row, figure: Compared) -> str:
-        return explain_distance(fit, heaviest_amounts(stack.grid, future[row]), figure, row)
+        return explain_distance(fit, heaviest_amounts(stack.grid, future[row]), row)
 
     far = compare_with_mack(stack, reserve, np.sqrt(msep), explain)
     check_cancelled_ages(fit, np.where(far, np.nan, msep))

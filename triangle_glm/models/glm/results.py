@@ -20,7 +20,7 @@ from triangle_glm.errors import ModelError, Row, check_choice, rows_where, silen
 from triangle_glm.models import hooks
 from triangle_glm.models.base import Model
 from triangle_glm.models.glm.bootstrap import make_kernel
-from triangle_glm.models.glm.margins import TwoWaySolution, name_lines, nearly_cancelling
+from triangle_glm.models.glm.margins import TwoWaySolution
 from triangle_glm.models.glm.solvers import GLMSolution
 from triangle_glm.models.glm.tweedie import PowerProfile
 from triangle_glm.models.inference import (
@@ -31,11 +31,9 @@ from triangle_glm.models.inference import (
 )
 from triangle_glm.models.reasonableness import (
     FAR,
-    Compared,
     format_amount,
     heaviest_future,
     heaviest_residuals,
-    name_largest,
     refuse_runaway,
     warn_if_far,
 )
@@ -190,14 +188,9 @@ class GLMResults(FormulaResults):
         from scipy.special import fdtrc
 
         larger = self._solution
-        if (
-            not isinstance(restricted, GLMResults)
-            or restricted._problem.family != self._problem.family
-        ):
-            reason = "they are not GLM fits of one family. Give both the same family and power"
-        else:
-            reason = _why_not_nested(larger, restricted._solution)
-        if reason:
+        if not isinstance(restricted, GLMResults):
+            raise ModelError("An F test compares two GLM fits. Give the fit with fewer terms.")
+        if reason := _why_not_nested(larger, restricted._solution):
             raise ModelError(f"These fits cannot be compared by an F test: {reason}.")
         extra = restricted.df_resid - self.df_resid
         statistic = max(larger.gain_over(restricted._solution), 0.0) / extra
@@ -292,7 +285,7 @@ class GLMResults(FormulaResults):
         if warn_if_far(
             self.triangle,
             reserve,
-            lambda figure: explain_distance(fit, heaviest_future(reserve), figure),
+            lambda figure: explain_distance(fit, heaviest_future(reserve)),
             fit=self,
         ):
             return
@@ -310,12 +303,11 @@ class GLMResults(FormulaResults):
         if not se > 0 or self._solution.is_exact or len(sample.draws) < _LEAST_DRAWS:
             return
         if abs(sample.total - analytic.total) > se / 2 or not 1 / _DRIFT < sample.se / se < _DRIFT:
-            repairs = "".join(f"In {n:,} draws, {rule}. " for rule, n in sample.adjustments.items())
             warn(
                 f"The draws have a mean of {format_amount(sample.total)} and an error of "
                 f"{format_amount(sample.se)}, against {format_amount(analytic.total)} and "
                 f"{format_amount(se)} by formula: the simulated triangles scatter so widely that their "
-                f"reserves are skewed. {repairs}"
+                "reserves are skewed. "
                 f"{heaviest_residuals(self._problem.grid, self._solution.pearson)} Try the other "
                 "method=, or fewer parameters.",
                 stake=max(abs(sample.total - analytic.total), abs(sample.se - se)),
@@ -348,8 +340,6 @@ class GLMResults(FormulaResults):
     def _row_column(self, per_exposure: bool) -> RowColumn:
         fit, grid = self._solution, self._problem.grid
         mean = fit.means(grid, np.ones(grid.shape, dtype=bool))
-        if not mean.any():
-            raise ModelError("Every fitted value is zero, so there are no parameters to show.")
         return RowColumn(fit.design, mean, fit.params, self._covariance, per_exposure)
 
     def canonical(self, *, per_exposure: bool = False) -> pd.DataFrame:
@@ -415,8 +405,6 @@ class GLMResults(FormulaResults):
         """
         grid, solution = self._problem.grid, self._solution
         mean = solution.means(grid)
-        if not mean.any():
-            raise ModelError("Every fitted value is zero, so there is no index to estimate.")
         first = grid.calendar[~np.isnan(self.triangle.arrays.incremental)].min()
         cells = (np.abs(mean) > 0) & ~grid.future & (grid.calendar >= first)
         table = separation_table(solution.design.on(grid), cells, solution.params, self._covariance)
@@ -459,9 +447,7 @@ class GLMResults(FormulaResults):
                 "The fit is by quasi-likelihood, so it has no AIC. The quasi-AIC is that of the "
                 "extended quasi-likelihood; nested fits also have compare_f_test()."
             )
-        if np.isnan(deviance := fit.deviances.sum()):
-            notes.append("Some amounts lie outside the family's range, so there is no deviance.")
-        else:
+        if not np.isnan(deviance := fit.deviances.sum()):
             facts["Deviance"] = deviance
         if np.isfinite(aic := self.aic):
             facts["AIC" if has_likelihood else "Quasi-AIC"] = aic
@@ -473,16 +459,17 @@ class GLMResults(FormulaResults):
 
 
 def _why_not_nested(larger: GLMSolution, smaller: GLMSolution) -> str:
-    """Return why two fits of one family allow no F test, and the remedy; no text if they do."""
+    """Return why two fits allow no F test, and the remedy; no text if they do."""
     cells = larger.cells
     if not (
-        np.array_equal(cells, smaller.cells)
+        larger.problem.family == smaller.problem.family
+        and np.array_equal(cells, smaller.cells)
         and np.array_equal(larger.problem.weight[cells], smaller.problem.weight[cells])
         and np.allclose(larger.amount, smaller.amount, rtol=1e-12, atol=0)
     ):
         return (
-            "they were fitted to different cells or weights. Use one triangle, with any zero rows "
-            "and columns excluded"
+            "they differ in family, cells or weights. Use one family and one triangle, with any zero "
+            "rows and columns excluded"
         )
     if not larger.pooled > 0 or (larger.mean < 0).any():
         return "the larger has no dispersion or has negative means. Compare them by back-test"
@@ -526,33 +513,12 @@ def check_cancelled_ages(fit: GLMSolution, msep: FloatArray) -> None:
         )
 
 
-def explain_distance(fit: GLMSolution, future: str, figure: Compared, row: Row = ()) -> str:
-    """Return the cause of a reserve or an error that is far from Mack's, and the remedy.
+def explain_distance(fit: GLMSolution, future: str, row: Row = ()) -> str:
+    """Return the cells behind a reserve or an error that is far from Mack's, and the remedy.
 
     ``future`` is a sentence on where the future amounts lie.
     """
-    grid, amount, mean = fit.problem.grid, fit.problem.amount[row], fit.fitted[row]
-    if figure == "reserve":
-        ratio = _linalg.safe_divide(amount, mean)
-        distance = np.abs(np.log(np.where(ratio > 0, ratio, 1.0)))
-        worst = (
-            f"The past is poorly fitted: {name_largest(grid, distance)} has "
-            f"{format_amount(amount.flat[distance.argmax()])} against a mean of "
-            f"{format_amount(mean.flat[distance.argmax()])}. "
-        )
-        return (
-            f"{future} {worst if distance.max() > np.log(2) else ''}Check those cells, or use fewer "
-            "parameters, the Poisson family or Mack."
-        )
-    ages = nearly_cancelling(amount, -2) & (fit.multiples[row] == 1)
-    place = name_lines(grid, nearly_cancelling(amount, -1), ages)
-    cancelling = (
-        f"The movements of {place} nearly cancel, which leaves their means too small. "
-        if place
-        else ""
-    )
     return (
-        f"{heaviest_residuals(grid, fit.pearson[row])} {cancelling}The dispersion carries that scatter "
-        f"to the other cells. {future} Use a link-ratio model such as Mack, which has a variance for "
-        "each age."
+        f"{future} {heaviest_residuals(fit.problem.grid, fit.pearson[row])} Check those cells, or "
+        "use fewer parameters, the Poisson family, or Mack, which has a variance for each age."
     )

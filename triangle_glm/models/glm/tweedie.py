@@ -134,10 +134,9 @@ class PowerProfile:
             raise ModelError("The fit does not converge at any power. Use family='poisson'.")
         power = round(self._peak[0], 3)
         if not powers[0] < power < powers[-1]:
-            advice = "family='poisson'" if power == LOWEST else "the residual plots"
             note(
                 f"The likelihood of the power is highest at {power:g}, an end of the range that "
-                f"could be searched ({powers[0]:g} to {powers[-1]:g}). Consider {advice}."
+                f"could be searched ({powers[0]:g} to {powers[-1]:g}). Check the residual plots."
             )
         return power
 
