@@ -30,6 +30,7 @@ import numpy as np
 
 from triangle_glm import _linalg
 from triangle_glm._typing import FloatArray, IntArray
+from triangle_glm.errors import ModelError
 from triangle_glm.reserves.basis import FutureCells
 from triangle_glm.reserves.simulation import Block, Tally
 from triangle_glm.reserves.uncertainty import Covariance, Linear, Sum
@@ -470,6 +471,12 @@ class LognormalSampler:
         pool: FloatArray | None = None,
         offset: FloatArray | None = None,
     ) -> None:
+        if logs.cells is not None and (negative := logs.cells.scatter(mean) < 0).any():
+            raise ModelError(
+                f"The unbiased estimate is negative at {logs.cells.grid.name_cells(negative)}, so "
+                "lognormal draws cannot be centred on it. Use fewer parameters, or "
+                "estimator='first_order'."
+            )
         self.pool, self.offset = pool, offset
         self.median = np.where(mean == 0, 0.0, mean * np.exp(-logs.spread / 2))[:, None]
         self.matrix = _linalg.compact(_linalg.scaled(logs.matrix, mean != 0))

@@ -56,7 +56,7 @@ def test_an_update_follows_a_rolling_window():
 @pytest.mark.parametrize(
     ("other", "message"),
     [
-        (TRIANGLE.as_of(8), "before the fitted one"),
+        (TRIANGLE.as_of(8), "same or a later date"),
         (SHAPES["quarterly"], "do not continue"),
         (TRIANGLE.with_exposure(None), "exposure"),
         ([0.1, 0.1], "needs a Triangle"),
@@ -172,14 +172,14 @@ def test_an_origin_projected_at_its_neighbours_volume_is_named():
     ("options", "message"),
     [
         ({"dynamic": ("rows",)}, "dynamic='rows' is not known"),
-        ({"dynamic": None}, "must list effects"),
+        ({"dynamic": None}, "dynamic=None is not known"),
         ({"variances": 0.1}, "must map names"),
         ({"variances": {"column": 0.1}}, "only if it is dynamic"),
         ({"variances": {"row": -1}}, "from 0 to"),
         ({"variances": {"row": np.nan}}, "from 0 to"),
         ({"variances": {"row": "0.1"}}, "from 0 to"),
         ({"variances": {"observation": 0}}, "from 1e-12 to"),
-        ({"prior": {"row[T.5]": (0, 1)}}, "Only the start"),
+        ({"prior": {"row[T.5]": (0, 1)}}, "only for its start"),
         ({"prior": {"colum": (0, 1)}}, "Did you mean column"),
         ({"nonpositive": "ignore"}, "not known"),
     ],

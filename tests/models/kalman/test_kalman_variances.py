@@ -63,7 +63,6 @@ def test_simulated_variances_are_recovered(name, size):
 
 def test_a_variance_at_zero_is_reported_as_such():
     fit = tg.KalmanChainLadder(TRIANGLE, dynamic=("row", "column", "calendar")).fit()
-    assert "variance of calendar is estimated at zero" in fit.notes[0]
     assert fit.params["calendar"] == 0
     assert fit.model.loglike(fit.params.to_numpy() + np.array([0, 0, 0, 1e-6])) < fit.llf
     line = next(x for x in str(fit.summary()).splitlines() if x.startswith("calendar "))

@@ -3,7 +3,7 @@ import pytest
 
 import triangle_glm as tg
 from tests.reference import chain_ladder, clrd_paid, simulated_increments
-from triangle_glm.errors import collect_caveats, notes_in, silenced
+from triangle_glm.errors import silenced
 
 
 def cumulative():
@@ -115,11 +115,9 @@ def test_an_origin_with_nothing_known_is_refused():
         of(values)
 
 
-def test_exposure_that_varies_with_age_is_averaged_with_a_note():
+def test_exposure_that_varies_with_age_is_averaged():
     exposure = np.outer(np.arange(1.0, 9), np.linspace(1, 2, 8))
-    with collect_caveats() as caught:
-        averaged = of(cumulative(), exposure=exposure)
-    assert "varies with age" in notes_in(caught)[0]
+    averaged = of(cumulative(), exposure=exposure)
     assert averaged == pytest.approx(of(cumulative(), exposure=exposure[:, 0]))
 
 

@@ -164,7 +164,7 @@ def test_a_number_in_the_prior_fixes_a_parameter(fit):
         ({"calendar": (np.nan, 1)}, "mean of calendar"),
         ({"calendar": "big"}, "a mean and a variance"),
         ({"wide_chance": 2}, "from 0 to 1"),
-        (0.3, "by name"),
+        (0.3, "must be a mapping"),
     ],
 )
 def test_a_bad_prior_is_refused(fit, prior, message):

@@ -266,7 +266,7 @@ def test_origins_without_business_have_no_reserve():
     [
         (lambda: Joint(SEGMENT.paid), "needs a Segment"),
         (lambda: Joint(tg.Segment(SEGMENT.paid)), "needs incurred"),
-        (lambda: Joint(SEGMENT, prior=0.7), "numbers by name"),
+        (lambda: Joint(SEGMENT, prior=0.7), "must be a mapping"),
         (lambda: Joint(SEGMENT, prior={"setlement_level": 1}), "Did you mean settlement_level"),
         (lambda: Joint(SEGMENT, prior={"reporting_noise": 0}), "from 0.001 to 2"),
         (lambda: Joint(SEGMENT, prior={"reporting_gap": "high"}), "must be a number"),
@@ -276,7 +276,6 @@ def test_origins_without_business_have_no_reserve():
         (lambda: sample(SEGMENT, dev_periods=400), "shorter tail"),
         (lambda: sample(SEGMENT, basis="case"), "basis='case' is not known"),
         (lambda: Joint(SEGMENT).fit().one_year(seed=1), "add draws"),
-        (lambda: Joint.learn_prior(SEGMENT), "list of Segments"),
         (lambda: Joint.learn_prior([SEGMENT.paid]), "no segment from which"),
     ],
 )

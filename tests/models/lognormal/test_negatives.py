@@ -101,7 +101,7 @@ def test_a_triangle_without_negative_amounts_needs_no_model_of_them():
 
 def test_too_few_negative_cells_are_refused():
     changes = {(4, 1): -5e4, (1, 3): -2e4, (2, 2): -3e4}
-    with pytest.raises(tg.ModelError, match=r"Too few.*3, at \(origin 2, age 4\).*need 4. Leave"):
+    with pytest.raises(tg.ModelError, match=r"Too few.*3, at \(origin 2, age 4\).*need 5. Give"):
         fitted(altered(changes))
     with pytest.raises(tg.ModelError, match=r"Too few.*need 5. Give negatives= fewer"):
         fitted(altered(changes | {(0, 4): -1e4}))

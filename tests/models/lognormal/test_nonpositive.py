@@ -54,7 +54,7 @@ def test_the_default_shift_is_announced_and_scales_with_the_currency():
     for rate in (1, 1e-6):
         triangle = tg.Triangle(MESSY.incremental * rate, cumulative=False)
         fit = tg.LogNormal(triangle, nonpositive="shift").fit()
-        assert "added to every increment" in fit.notes[0]
+        assert fit.describe().facts["Added to every increment"] > 0
         totals.append(fit.reserve().total / rate)
     assert totals[0] == pytest.approx(totals[1])
 
@@ -167,7 +167,7 @@ def test_zeros_at_late_ages_point_to_the_mixture_by_age_which_copes():
 
 
 def test_a_triangle_with_no_positive_increment_is_refused():
-    with pytest.raises(tg.ModelError, match="No increment is positive"):
+    with pytest.raises(tg.ModelError, match="No increment in the fit is positive"):
         tg.LogNormal(
             tg.Triangle(MESSY.incremental * 0, cumulative=False), nonpositive="shift"
         ).fit()

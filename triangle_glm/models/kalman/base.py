@@ -30,7 +30,7 @@ from statsmodels.tsa.statespace.mlemodel import MLEModel, MLEResults
 
 from triangle_glm._options import checked_number
 from triangle_glm._typing import BoolArray, FloatArray, IntArray
-from triangle_glm.errors import DataError, ModelError, listing, nearest, note, warn
+from triangle_glm.errors import DataError, ModelError, listing, nearest, warn
 from triangle_glm.models.base import Model, Results
 from triangle_glm.models.inference import (
     Hypotheses,
@@ -40,7 +40,6 @@ from triangle_glm.models.inference import (
 )
 from triangle_glm.models.reasonableness import warn_if_far
 from triangle_glm.reserves import Reserve
-from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.grid import Grid
 
 if TYPE_CHECKING:
@@ -105,11 +104,12 @@ class StateSpaceModel(Model[_Fit], MLEModel):  # type: ignore[misc]
         The options to change so that some parameters are held at given values.
     """
 
-    from_formula = _refused("from_formula()", "For a formula, use GLM or LogNormal.")
+    from_formula = clone = _refused(
+        "from_formula() or clone()", "The data come from a Triangle. Fit the model to a new one."
+    )
     predict = _refused(
         "predict()", "Use fit().reserve(), fit().predict() or smooth(params).predict()."
     )
-    clone = _refused("clone()", "The data come from a Triangle. Fit the model to the new triangle.")
     # statsmodels would count the cells still to come as observed.
     information = observed_information_matrix = _score_obs_harvey = _refused(
         "information matrix or score by Harvey's method", "Use hessian(params) and score(params)."
@@ -133,8 +133,8 @@ class StateSpaceModel(Model[_Fit], MLEModel):  # type: ignore[misc]
         A row of ``endog`` is a time step, NaN where nothing is seen.
         """
         self._param_names, self._start_params = list(start), np.array(list(start.values()))
-        self._state_names, self._shock_count = list(states), shocks
-        MLEModel.__init__(self, endog, len(states))
+        self._state_names = list(states)
+        MLEModel.__init__(self, endog, len(states), k_posdef=shocks)
         self.data.param_names = list(start)
 
     def fit(self, start_params: None = None, *, disp: object = None, **optimizer: object) -> _Fit:
@@ -152,19 +152,13 @@ class StateSpaceModel(Model[_Fit], MLEModel):  # type: ignore[misc]
         {'observation': 0.105, 'row': 0.03}
         """
         if start_params is not None or optimizer:
-            given = listing(f"{name}=" for name in optimizer) or "start_params="
             raise ModelError(
-                f"fit() does not take {given}. Options go to {type(self).__name__}(triangle, ...), "
-                "and fit() is called with no arguments. statsmodels' optimiser is "
-                "MLEModel.fit(model, ...), whose results have no reserve."
+                f"fit() takes no arguments. Options go to {type(self).__name__}(triangle, ...). "
+                "statsmodels' optimiser is MLEModel.fit(model, ...), whose results have no reserve."
             )
         if self._has_fixed_params:
             return type(self)(self.inputs, **self.options | self._holding(self._fixed_params)).fit()
         return super().fit()
-
-    def initialize_statespace(self, **options: Any) -> None:
-        """Make a blank representation of the right size, which `update` fills."""
-        MLEModel.initialize_statespace(self, **{"k_posdef": self._shock_count} | options)
 
     def impulse_responses(self, params: ArrayLike, *args: Any, **options: Any) -> Any:
         """Return the responses to a shock, as in statsmodels; they may run past the last origin."""
@@ -257,13 +251,9 @@ class StateSpaceResults(Results, MLEResults):  # type: ignore[misc]
         "append(), extend(), apply() or news()",
         "Fit the model to the new triangle, or use actual_vs_expected(later).",
     )
-    initialize = _refused("initialize()", "For other parameters, use model.fit_constrained().")
     remove_data = _refused(
         "remove_data()",
         "The reserve needs the triangle. Use save(path), which leaves out the filter.",
-    )
-    t_test_pairwise = wald_test_terms = _refused(
-        "tests by term", 'Name the parameters in t_test() or wald_test(), as in "a = b".'
     )
     # These would take each origin for one complete observation, and future cells for errors of zero.
     test_normality = test_heteroskedasticity = test_serial_correlation = _refused(
@@ -367,15 +357,6 @@ class StateSpaceResults(Results, MLEResults):  # type: ignore[misc]
             )
         return matrix, constants
 
-    def info_criteria(self, criteria: str, method: str = "standard") -> float:
-        """Return ``"aic"``, ``"bic"`` or ``"hqic"``."""
-        if method != "standard":
-            raise ModelError(
-                f"method={method!r} suits a model with no noise in its observations. Use "
-                "method='standard'."
-            )
-        return float(MLEResults.info_criteria(self, criteria))
-
     @property
     def standardized_forecasts_error(self) -> FloatArray:
         """Independent one-step errors by age and origin; NaN off the fit and while diffuse."""
@@ -436,9 +417,6 @@ class StateSpaceResults(Results, MLEResults):  # type: ignore[misc]
         # Python comes here after any AttributeError. Asking again brings back its own message.
         return object.__getattribute__(self, name)
 
-    def __dir__(self) -> list[str]:
-        return [*super().__dir__(), *_SMOOTHER_OUTPUT]
-
     def __getstate__(self) -> dict[str, Any]:
         return _without_caches(self)
 
@@ -492,22 +470,12 @@ def warn_of_no_business(grid: Grid, origins: BoolArray) -> None:
         )
 
 
-def note_varying_exposure(triangle: Triangle) -> None:
-    """Note that an exposure by cell is averaged to one for each origin."""
-    exposure = triangle.arrays.exposure
-    if exposure is not None and (varying := np.ptp(exposure, axis=1) > 0).any():
-        note(
-            f"The exposure of {triangle.grid.name_origins(varying)} varies with age. The model needs "
-            "one figure for each origin, so its mean over the ages is used."
-        )
-
-
-def prior_changes(changes: Any, names: Collection[str], wanted: str) -> Mapping[str, Any]:
-    """Return a ``prior=`` that changes defaults by name; ``wanted`` describes one, for the message."""
+def prior_changes(changes: Any, names: Collection[str]) -> Mapping[str, Any]:
+    """Return a ``prior=`` that changes defaults by name."""
     if changes is None:
         return {}
     if not isinstance(changes, Mapping):
-        raise DataError(f"prior={changes!r} must give {wanted}.")
+        raise DataError(f"prior={changes!r} must be a mapping, with keys among {listing(names)}.")
     for name in changes:
         if name not in names:
             raise DataError(

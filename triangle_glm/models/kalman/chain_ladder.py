@@ -13,14 +13,14 @@ both it is a local linear trend::
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Set
+from collections.abc import Collection, Iterable
 
 import numpy as np
 from scipy import sparse
 
 from triangle_glm._options import option, with_options
 from triangle_glm.design.formula import level_label
-from triangle_glm.errors import DataError, check_choice, warn
+from triangle_glm.errors import check_choice, warn
 from triangle_glm.models.kalman.random_walk import (
     INTERCEPT,
     EffectGroup,
@@ -67,7 +67,7 @@ class KalmanChainLadder(RandomWalkModel):
     (18520000.0, 2660000.0)
     """
 
-    dynamic: str | Iterable[str] = option(
+    dynamic: str | Collection[str] = option(
         ("row",),
         kind="names",
         label="Dynamic effects",
@@ -78,18 +78,8 @@ class KalmanChainLadder(RandomWalkModel):
         value continues. Static rows and columns absorb its first value, so it then starts at zero.""",
     )
 
-    def __post_init__(self) -> None:
-        if isinstance(self.dynamic, Iterator | Set):
-            self.dynamic = tuple(self.dynamic)
-        super().__post_init__()
-
     def _set_up(self) -> None:
-        if not isinstance(self.dynamic, Iterable):
-            raise DataError(
-                f"dynamic={self.dynamic!r} must list effects from 'row', 'column', 'calendar' and "
-                "'trend'. An empty list gives the static model."
-            )
-        chosen = [self.dynamic] if isinstance(self.dynamic, str) else list(self.dynamic)
+        chosen = self.dynamic if isinstance(self.dynamic, list | tuple | set) else [self.dynamic]
         for name in chosen:
             check_choice("dynamic", name, _EFFECTS)
         self._walks, grid = [name for name in _EFFECTS if name in chosen], self.triangle.grid
@@ -109,24 +99,14 @@ class KalmanChainLadder(RandomWalkModel):
         self._coefficients = {"Intercept": ["Intercept"]}
         for factor in self._factors:
             self._coefficients[factor.name] = factor.coefficients
-            if factor.dynamic and factor.coefficients:
-                self._check_prior_of_walk(factor)
+            if factor.dynamic and factor.coefficients and factor.name in self._prior_names:
+                warn(
+                    f"The {factor.name} effects follow a random walk, so their prior applies only to "
+                    f"its start, {factor.coefficients[0]}. Name that if it is what you mean. For "
+                    f"priors on all the {factor.name}s, leave {factor.name!r} out of dynamic=."
+                )
         if "trend" in chosen and any(factor.dynamic for factor in self._factors):
             self._coefficients["trend"] = ["trend"]
-
-    def _check_prior_of_walk(self, factor: LevelEffects) -> None:
-        name, start = factor.name, factor.coefficients[0]
-        remedy = f"For priors on all the {name}s, leave {name!r} out of dynamic=."
-        if later := self._prior_names.intersection(factor.names[2:]):
-            raise DataError(
-                f"prior= names {min(later)}, which follows from the effect before it by a random "
-                f"walk. Only the start, {start}, takes a prior. {remedy}"
-            )
-        if name in self._prior_names:
-            warn(
-                f"The {name} effects follow a random walk, so their prior applies only to its "
-                f"start, {start}. Name that if it is what you mean. {remedy}"
-            )
 
     def _effects_on(self, origins: int, ages: int) -> EffectGroup:
         groups = [static_effects(np.ones((origins * ages, 1)), np.ones((1, 1)), origins)]

@@ -172,13 +172,9 @@ def _checked_covariance(given: object) -> FloatArray:
     if isinstance(given, pd.DataFrame) and set(given.columns) & set(_PARAMETERS):
         given = given.reindex(index=_PARAMETERS, columns=_PARAMETERS)
     matrix = as_floats(given)
-    if matrix.shape != (3, 3) or not (np.abs(matrix) <= MOST_VARIANCE).all():
-        problem = f"must have 3 by 3 finite entries, up to {MOST_VARIANCE:g}"
-    elif not is_covariance(matrix):
-        problem = "is not symmetric, or gives some mix of the steps a negative variance"
-    else:
-        return matrix
-    raise DataError(
-        f"step_covariance= {problem}. Give a 3 by 3 covariance matrix of the steps in 'row', 'log' "
-        "and 'linear'."
-    )
+    if matrix.shape != (3, 3) or not is_covariance(matrix) or matrix.max() > MOST_VARIANCE:
+        raise DataError(
+            "step_covariance= must be the 3 by 3 covariance matrix of the steps in 'row', 'log' and "
+            f"'linear': symmetric, positive semi-definite, and with entries up to {MOST_VARIANCE:g}."
+        )
+    return matrix

@@ -46,7 +46,8 @@ class KalmanLattice(RandomWalkModel):
     The variance of the steps between origins is named ``"row"`` (or ``"horizontal"``), and that of
     those between ages ``"column"`` (or ``"vertical"``). Priors are for the ``"Intercept"``, the
     ``"column"`` effects, and the ``"start"`` of both components. The triangle may have at most 2,500
-    cells, past and future: 50 by 50.
+    cells, past and future: 50 by 50. The summary leaves out the two components, which are in
+    ``effects("horizontal")`` and ``effects("vertical")``.
 
     Examples
     --------

@@ -66,7 +66,8 @@ class KalmanLinkRatio(StateSpaceModel["KalmanLinkRatioResults"]):
     of these effects and the speed of their decay with age are learnt from the triangle, and their
     uncertainty is part of the prediction error. Take quantiles from ``bootstrap()``.
 
-    The triangle is paid or reported. An exposure such as premium sharpens the youngest origins.
+    The triangle is paid or reported. An exposure such as premium sharpens the youngest origins. One
+    that varies with age is averaged over the ages.
 
     Notes
     -----
@@ -295,31 +296,13 @@ class KalmanLinkRatioResults(BayesianKalmanResults):
                 parts[:, group] = unit**2 * np.array(answers[key])
         return parts
 
-    @cached_property
-    def _future_means(self) -> FloatArray:
-        """A rectangle of the future cells' means. The projection that is kept may have a tail."""
-        cells = FutureCells.of(self._ratios.grid, self.triangle.arrays.latest)
-        return cells.scatter(self._new_projection(cells).means())
-
     def _explain(self, reserve: Reserve, figure: str) -> str:
         """Return the cause of a reserve that is far from Mack's, and the remedy."""
-        grid, logs = self._ratios.grid, self._ratios.logs
-        steps = np.column_stack([np.zeros(len(logs)), logs[:, 1:]])
-        if (still := self._ratios.links.any(axis=0) & ~(np.abs(logs[:, 1:]) > 0).any(axis=0)).any():
-            cause = (
-                f"Nothing has moved at {grid.name_ages(np.append(False, still))}. The chain ladder "
-                "takes that as certain, whereas this model carries some of the earlier ages' "
-                "development and scatter on to them."
-            )
-        else:
-            steps[:, 1:] -= self._smoothed_logs[0]
-            cause = (
-                "The model smooths the link ratios and their scatter over the ages, and allows for "
-                f"calendar effects. {heaviest_residuals(grid, steps)}"
-            )
         return (
-            f"{cause} {heaviest_future(reserve)} Exclude a link ratio that will not recur, or "
-            "back-test the two."
+            "The model smooths the link ratios over the ages, and so carries development on to any "
+            f"at which nothing has moved. {heaviest_future(reserve)} "
+            f"{heaviest_residuals(self._ratios.grid, self.standardized())} Exclude a link ratio that "
+            "will not recur, or back-test the two."
         )
 
     @cached_property
@@ -345,7 +328,10 @@ class KalmanLinkRatioResults(BayesianKalmanResults):
             earlier = amounts[:, step + 1] / factors[:, step]
             amounts[:, step] = np.where(np.isnan(amounts[:, step]), earlier, amounts[:, step])
         expected = np.column_stack([amounts[:, 0], amounts[:, :-1] * (factors - 1)])
-        return np.where(self._ratios.grid.future, self._future_means, expected)
+        # The projection that is kept may have a tail, and is not to be displaced by this one.
+        cells = FutureCells.of(self._ratios.grid, self.triangle.arrays.latest)
+        expected[cells.origin, cells.dev] = self._new_projection(cells).means()
+        return expected
 
     def standardized(self) -> FloatArray:
         fitted, variance, noise = self._smoothed_logs
@@ -369,9 +355,8 @@ class KalmanLinkRatioResults(BayesianKalmanResults):
         facts: dict[str, object] = {
             "Link ratios in the fit": int(self._ratios.links.sum()),
             "Exposure": "used" if self._ratios.has_exposure else "none",
+            "Effective sample size": round(self.effective_sample_size),
         }
-        if prior.free:
-            facts["Effective sample size"] = round(self.effective_sample_size)
         columns = {"posterior mean": self.params, "posterior sd": self.bse}
         table = pd.DataFrame(columns | {"prior mean": prior.mean, "prior sd": prior.sd})
         notes = ["The parameters are per year, and reserves average over their posterior."]

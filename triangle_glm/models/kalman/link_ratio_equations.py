@@ -32,7 +32,6 @@ from triangle_glm.errors import DataError, ModelError, silenced, warn
 from triangle_glm.models.glm import GLM
 from triangle_glm.models.kalman.base import (
     ar1_correlations,
-    note_varying_exposure,
     prior_changes,
     prior_number,
     warn_of_no_business,
@@ -100,9 +99,8 @@ class ParameterPrior:
     """
 
     def __init__(self, changes: Any) -> None:
-        wanted = "a mean and a variance by name, as in prior={'calendar': (0.3, 0.01)}"
         normals, constants = dict(DEFAULTS), dict(CONSTANTS)
-        for name, value in prior_changes(changes, [*DEFAULTS, *CONSTANTS], wanted).items():
+        for name, value in prior_changes(changes, [*DEFAULTS, *CONSTANTS]).items():
             if name in CONSTANTS:
                 constants[name] = prior_number(name, value, *_RANGES[name])
                 continue
@@ -203,7 +201,6 @@ class LogLinkRatios:
 
     def __init__(self, triangle: Triangle) -> None:
         self.grid = grid = triangle.grid
-        note_varying_exposure(triangle)
         self.has_exposure = triangle.arrays.exposure is not None
         volume = exposure_on(triangle, grid).mean(axis=1)
         cumulative = _completed(triangle, volume > 0)

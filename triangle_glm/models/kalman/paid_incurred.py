@@ -41,7 +41,6 @@ from triangle_glm.models.kalman.base import (
     BayesianKalmanResults,
     StateSpaceModel,
     ar1_correlations,
-    note_varying_exposure,
     warn_of_no_business,
 )
 from triangle_glm.models.kalman.paid_incurred_equations import (
@@ -73,6 +72,7 @@ from triangle_glm.reserves import Reserve
 from triangle_glm.reserves.basis import FutureCells
 from triangle_glm.reserves.one_year import OneYearView
 from triangle_glm.reserves.simulation import Kernel
+from triangle_glm.triangles.grid import as_list
 from triangle_glm.triangles.segment import Segment, measure
 
 # Yearly origins and ages; time grows with the cube of their product.
@@ -114,8 +114,8 @@ class KalmanPaidIncurred(StateSpaceModel["KalmanPaidIncurredResults"]):
     ``reserve(basis="incurred")`` the future change in incurred. Take quantiles from ``bootstrap()``.
 
     The segment's incurred amounts are paid plus case reserves, without bulk reserves or IBNR. An
-    exposure, in any unit, sharpens the youngest origins. Quarters and months are added up to years,
-    and the forecast is shared out again.
+    exposure, in any unit, sharpens the youngest origins; one that varies with age is averaged over the
+    ages. Quarters and months are added up to years, and the forecast is shared out again.
 
     Notes
     -----
@@ -230,12 +230,8 @@ class KalmanPaidIncurred(StateSpaceModel["KalmanPaidIncurredResults"]):
         >>> round(tg.KalmanPaidIncurred.learn_prior(book)["settlement_level"], 1)
         0.2
         """
-        if not isinstance(segments, Iterable) or isinstance(segments, str):
-            raise DataError(
-                f"learn_prior needs a Portfolio or a list of Segments, not a {type(segments).__name__}."
-            )
         start, histories, failures = checked_prior(prior), [], {}
-        named = segments.items() if isinstance(segments, Mapping) else enumerate(segments)
+        named = segments.items() if isinstance(segments, Mapping) else enumerate(as_list(segments))
         for name, segment in named:
             try:
                 histories.append(_history_for_learning(segment))
@@ -514,7 +510,7 @@ class KalmanPaidIncurredResults(BayesianKalmanResults):
         notes = [
             "Reporting is the year's change in incurred over the opening case reserve, and "
             "settlement the share paid of what is then outstanding, for a usual origin that takes "
-            "the step next year."
+            "the step next year. Quarters and months are added up to years for the fit."
         ]
         tables = {"Development by year": pd.DataFrame(columns, steps), "Parameters": parameters}
         return hooks.Description(facts, tables, notes)
@@ -593,7 +589,7 @@ def _check_fit(
         return
     if problem := unreal_case_reserves(segment):
         raise ModelError(problem)
-    _describe_the_data(segment, history)
+    _warn_of_few_steps(segment, history)
     _warn_of_gaps(segment, history)
     _warn_of_changed_strength(history)
     _warn_of_few_claims(history)
@@ -606,8 +602,6 @@ def _warn_of_conflict(history: YearlyHistory, posteriors: Sequence[EquationPoste
     conflicts = [
         check for check in _prior_checks(posteriors).values() if check.p_value <= _CONFLICT
     ]
-    if not conflicts:
-        return
     steps = np.diff(np.where(history.known, history.amounts[0], np.nan), axis=1)
     seen = np.count_nonzero(~np.isnan(steps), axis=0)
     usual = np.abs(np.nansum(steps, axis=0)) / np.maximum(seen, 1)
@@ -631,13 +625,7 @@ def _warn_of_conflict(history: YearlyHistory, posteriors: Sequence[EquationPoste
             note(f"{text}, and little is left to pay where it cannot.", topic="prior conflict")
 
 
-def _describe_the_data(segment: Segment, history: YearlyHistory) -> None:
-    if segment.grid.dev_months < 12:
-        note(
-            f"The model is yearly: it is fitted to {len(history.volume)} origin years at the "
-            "anniversaries of the valuation, and each year's forecast is shared among its cells."
-        )
-    note_varying_exposure(segment.paid)
+def _warn_of_few_steps(segment: Segment, history: YearlyHistory) -> None:
     steps = int((history.known[:, :-1] & history.known[:, 1:] & history.allowed[1]).sum())
     if steps < _FEW_STEPS and segment.grid.future.any():
         warn(

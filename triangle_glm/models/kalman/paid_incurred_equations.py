@@ -134,10 +134,9 @@ _RANK = 1e-11
 
 def checked_prior(changes: Any) -> dict[str, float]:
     """Return the default prior with the user's changes."""
-    wanted = "numbers by name, as learn_prior() does, or as in prior={'settlement_level': 0.3}"
     return DEFAULT_PRIOR | {
         name: prior_number(name, value, *_RANGES[name.partition("_")[2]])
-        for name, value in prior_changes(changes, DEFAULT_PRIOR, wanted).items()
+        for name, value in prior_changes(changes, DEFAULT_PRIOR).items()
     }
 
 

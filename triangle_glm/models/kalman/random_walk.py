@@ -37,7 +37,6 @@ from triangle_glm.errors import (
     check_choice,
     collect_caveats,
     listing,
-    note,
     relay,
     warn,
 )
@@ -417,7 +416,7 @@ class RandomWalkModel(StateSpaceModel["KalmanResults"]):
         posterior = WalkPosterior(self._regression, estimates.values)
         if smoothed := self._smoothed_effects(np.array(list(estimates.values.values()))):
             posterior.mean, posterior.llf = smoothed
-        self._report_zeros(estimates, posterior.llf)
+        self._warn_of_no_noise(estimates, posterior.llf)
         solver = (
             "statsmodels' Kalman filter and smoother" if smoothed else "generalised least squares"
         )
@@ -442,21 +441,15 @@ class RandomWalkModel(StateSpaceModel["KalmanResults"]):
             (mean, float(output.llf)) if (np.abs(scores) <= 1e-9 * len(residuals)).all() else None
         )
 
-    def _report_zeros(self, estimates: VarianceEstimates, llf: float) -> None:
-        """Note the variances that are estimated at zero, and warn if the cells rule out any noise."""
-        zeros = [name for name, status in estimates.status.items() if status == AT_ZERO]
+    def _warn_of_no_noise(self, estimates: VarianceEstimates, llf: float) -> None:
+        """Warn if the observation variance is estimated at zero, and the cells rule out more."""
+        at_zero = estimates.status[OBSERVATION] == AT_ZERO
         noisier = estimates.values | {OBSERVATION: 100 * estimates.values[OBSERVATION]}
-        if OBSERVATION in zeros and WalkPosterior(self._regression, noisier).llf < llf - 1:
-            zeros.remove(OBSERVATION)
+        if at_zero and WalkPosterior(self._regression, noisier).llf < llf - 1:
             warn(
                 "The observation variance is estimated at zero: the effects account for every "
                 "cell exactly, and the error allows for no noise in future cells. Check that "
                 'these are real amounts, or give a value, as in variances={"observation": 0.1}.'
-            )
-        if zeros:
-            note(
-                f"The variance of {listing(zeros)} is estimated at zero, a boundary with no standard "
-                "error. The reserve's error allows for its being larger."
             )
 
 
@@ -613,20 +606,19 @@ class KalmanResults(StateSpaceResults):
         check_choice("term", term, (*terms, None))
         check_choice("kind", kind, ("smoothed", "filtered"))
         mean, variance = self._effect_moments(kind, as_of)
+        shown = ~np.isnan(mean)
         if term is None:
             positions = np.concatenate([each.positions for each in terms.values()])
             index = pd.Index([name for each in terms.values() for name in each.names])
-        else:
-            positions, index = terms[term].positions, terms[term].index
-        shown = ~np.isnan(mean[positions])
-        if term is None:
             # Effects that are zero by definition are left out of the whole list.
             sources = sparse.hstack(
                 [self.model._effects.fixed, *self.model._effects.walks.values()]
             )
-            shown &= abs(sources).sum(axis=1)[positions] > 0
+            shown &= abs(sources).sum(axis=1) > 0
+        else:
+            positions, index = terms[term].positions, terms[term].index
         columns = {"effect": mean[positions], "se": np.sqrt(variance[positions])}
-        return pd.DataFrame(columns, index=index)[shown]
+        return pd.DataFrame(columns, index=index)[shown[positions]]
 
     def calendar_effects(self) -> pd.DataFrame:
         """Return each past diagonal's log ``effect`` under a dynamic calendar, and its ``se``.
@@ -821,8 +813,7 @@ class KalmanResults(StateSpaceResults):
         return self._logs.kernel(cells, self._checked_future(cells))
 
     def check_reasonableness(self, reserve: Reserve) -> None:
-        remedy = "give variances=, or use KalmanLinkRatio"
-        self._logs.compare_with_mack(reserve, self._future, self._log_residuals, remedy, self)
+        self._logs.compare_with_mack(reserve, self._log_residuals, self)
 
     def linearize(self) -> hooks.Linearization:
         cells = self._logs.cells
@@ -830,15 +821,8 @@ class KalmanResults(StateSpaceResults):
         root = design @ (self._posterior.loading / np.sqrt(self._noise))
         return hooks.Linearization(cells, root, np.ones(len(root)))
 
-    def panels(self) -> list[hooks.Effect]:
-        if "calendar" not in self.model._terms():
-            return super().panels()
-        table = self.calendar_effects()
-        figures = list(table.index), table["effect"].to_numpy(), table["se"].to_numpy()
-        return [*super().panels(), hooks.Effect("Log calendar effect", "Calendar period", *figures)]
-
     def describe(self) -> hooks.Description:
-        status, prior = pd.Series(self._estimates.status), self.model._prior
+        status = pd.Series(self._estimates.status)
         facts: dict[str, object] = {"Cells in the fit": self.nobs_effective, **self._logs.facts}
         facts |= {
             "Diffuse log-likelihood": self.llf,
@@ -856,8 +840,6 @@ class KalmanResults(StateSpaceResults):
             [name for term in by_cell for name in terms[term].names], errors="ignore"
         )
         tables["Smoothed effects"] = effects.rename(columns={"se": "std err"})
-        if prior.informed.any():
-            tables["Priors"] = prior.table()
         notes = [
             "Effects and variances are on the log scale. The errors of the effects take the "
             "variances as known"
@@ -868,8 +850,6 @@ class KalmanResults(StateSpaceResults):
             ),
             "The likelihood and AIC compare only models with the same diffuse effects.",
         ]
-        if by_cell:
-            notes.append(f"effects() has the {listing(by_cell)} effects of each cell.")
         return hooks.Description(facts, tables, notes)
 
 
@@ -877,15 +857,11 @@ def _check_update(old: Triangle, new: Triangle) -> None:
     """Refuse a triangle to which a fit's variances do not carry over, and warn of a changed past."""
     before, after = old.grid, new.grid
     dropped, months, same_ages = continuation(before, after)
-    if not same_ages:
+    if months < 0 or not same_ages:
         raise DataError(
-            "update() needs the same triangle at a later date, but this one has other ages or "
-            "another grain. Fit a new model to it instead."
-        )
-    if months < 0:
-        raise DataError(
-            f"The new triangle ends at {after.valuation_label()}, before the fitted one "
-            f"({before.valuation_label()}). For earlier estimates use effects(as_of=...)."
+            f"update() needs the fitted triangle ({before.describe()}) at the same or a later date, "
+            f"and this one is {after.describe()}. Fit a new model to it, or for earlier estimates use "
+            "effects(as_of=...)."
         )
     if (old.arrays.exposure is None) != (new.arrays.exposure is None):
         raise DataError(
@@ -924,10 +900,9 @@ def _warn_of_distant_levels(logs: Logs, predictor: FloatArray) -> None:
     material = np.maximum(projected, implied) > _MATERIAL * projected.sum()
     far = material & (np.abs(np.log(ratio)) > np.log(_MULTIPLE))
     if far.any():
-        worst = ratio[far][np.argmax(np.abs(projected - implied)[far])]
         warn(
             f"The projection of {grid.name_origins(far)} is far from the level of the amounts seen "
-            f"there (a factor of {worst:.2g}), because it borrows from other origins. If the volume "
-            "of business has changed, give the triangle an exposure that shows it.",
+            f"there (by over {_MULTIPLE:g} times), because it borrows from other origins. If the "
+            "volume of business has changed, give the triangle an exposure that shows it.",
             stake=(projected - implied)[far].sum(),
         )

@@ -44,6 +44,10 @@ _LEAST_SHARE = 1e-8
 _SEVERAL_STARTS = 400
 # Past this many steps the likelihood is costly, and so near to normal that few points will do.
 _LARGE = 200
+_ADVICE = (
+    "Use a simpler model, such as Mack; or fit this one to a larger triangle of similar business "
+    "and pass that fit's .params as variances=."
+)
 
 
 class WalkRegression(_linalg.MixedRegression):
@@ -289,7 +293,7 @@ def estimate_variances(
     searches = (_newton_search(likelihood, np.maximum(start, likelihood.lower)) for start in starts)
     if not (maxima := [point for point in searches if point is not None]):
         raise ModelError(
-            f"The search for the variances of {listing(free)} did not converge. {_advice(free)}"
+            f"The search for the variances of {listing(free)} did not converge. {_ADVICE}"
         )
     # Ties go to the first start, so that rounding does not choose between equal maxima.
     losses = np.array([likelihood.value(point) for point in maxima])
@@ -316,7 +320,7 @@ def _identified_likelihood(
         raise ModelError(
             f"The {regression.nobs} cell(s) in the fit hold no information on the variance of "
             f"{listing(missing)}: they are all used up in estimating the origins and ages. "
-            f"{_advice(missing)}"
+            f"{_ADVICE}"
         )
     likelihood = RestrictedLikelihood(regression, given, free)
     flat = likelihood.kernels.reshape(len(free), -1)
@@ -327,17 +331,9 @@ def _identified_likelihood(
         mixed = np.array(free)[np.abs(vectors[:, values < 1e-10]).max(axis=1) > 1e-4].tolist()
         raise ModelError(
             f"The {regression.nobs} cells in the fit cannot tell the variances of {listing(mixed)} "
-            f"apart. {_advice(mixed)}"
+            f"apart. {_ADVICE}"
         )
     return likelihood
-
-
-def _advice(names: list[str]) -> str:
-    example = 0.1 if names[-1] == OBSERVATION else 0.01
-    return (
-        "Use a simpler model, such as Mack; or fit this one to a larger triangle of similar business "
-        f'and pass that fit\'s .params as variances=, as in variances={{"{names[-1]}": {example}}}.'
-    )
 
 
 def _newton_search(likelihood: RestrictedLikelihood, point: FloatArray) -> FloatArray | None:

@@ -76,7 +76,7 @@ class BayesLogNormal(LogLinearModel["BayesResults"]):
         )
         df = data.degrees_of_freedom(design_rank(design, vague | (np.diag(prior.covariance) > 0)))
         posterior = _iterate_scale(regression, prior.root, df, LEAST_VARIANCE * data.weight.mean())
-        return BayesResults(self, data, posterior, vague | prior.informed, prior)
+        return BayesResults(self, data, posterior, vague | prior.informed)
 
 
 def _iterate_scale(
@@ -183,12 +183,10 @@ class BayesResults(LogLinearResults):
         data: LogRegression,
         posterior: _linalg.NormalPosterior,
         identified: BoolArray,
-        prior: CoefficientPrior | None = None,
     ) -> None:
         data.params, data.identified = posterior.mean, identified
         data.unscaled_covariance = posterior.loading @ posterior.loading.T / posterior.scale
         super().__init__(model, data, float(posterior.scale))
-        self._prior = prior
 
     @property
     def title(self) -> str:
@@ -224,14 +222,7 @@ class BayesResults(LogLinearResults):
         )
 
     def describe(self) -> Description:
-        note = "A coefficient with no prior shown has a vague one."
-        description = self._posterior_description({}, note)
-        if self._prior is not None and self._prior.informed.any():
-            table = description.tables["Priors"] = self._prior.table()
-            table["credibility"] = pd.Series(
-                np.diag(self.credibility_matrix), index=self._solution.names
-            )
-        return description
+        return self._posterior_description({}, "Any coefficient without a prior has a vague one.")
 
 
 # Reading prior=
@@ -243,7 +234,6 @@ class CoefficientPrior(NamedTuple):
     The covariance may be singular: a variance of zero fixes a coefficient.
     """
 
-    names: Sequence[str]
     mean: FloatArray
     covariance: FloatArray
     informed: BoolArray
@@ -252,11 +242,6 @@ class CoefficientPrior(NamedTuple):
     def root(self) -> FloatArray:
         """A root of the covariance of the informed coefficients."""
         return _linalg.psd_root(self.covariance[np.ix_(self.informed, self.informed)])
-
-    def table(self) -> pd.DataFrame:
-        """Return the informed coefficients' means and variances, for a summary."""
-        columns = {"mean": self.mean, "variance": np.diag(self.covariance)}
-        return pd.DataFrame(columns, index=list(self.names))[self.informed]
 
 
 def parse_prior(
@@ -290,7 +275,7 @@ def parse_prior(
         given[columns] = len(columns)
     informed = (given > 0) & np.isfinite(np.diag(covariance))
     covariance = np.where(np.outer(informed, informed), covariance, 0.0)
-    return CoefficientPrior(names, mean * informed, covariance, informed)
+    return CoefficientPrior(mean * informed, covariance, informed)
 
 
 def _columns(key: Any, names: Sequence[str], terms: Mapping[str, IntArray]) -> IntArray:
@@ -304,7 +289,7 @@ def _columns(key: Any, names: Sequence[str], terms: Mapping[str, IntArray]) -> I
     raise DataError(
         f"prior= names {key!r}, which is not in the model.{hint} The terms are {listing(terms)}, "
         f"and the coefficients are {listing(names)}. A factor's first level is zero by definition "
-        "and takes no prior."
+        "and takes no prior, and a random walk takes one only for its start."
     )
 
 
@@ -317,23 +302,24 @@ def _moments(key: Any, value: Any, labels: list[str]) -> tuple[FloatArray, Float
         if isinstance(value, str | bytes | Mapping | set):
             raise TypeError
         mean, variance = (np.array(_in_order(part, labels), dtype=float) for part in value)
-    except KeyError:
-        raise refuse(f"must be labelled {listing(labels)}, or be plain lists") from None
-    except (TypeError, ValueError, OverflowError):
-        raise refuse(f"must be a mean and a variance, as in {_EXAMPLE}") from None
+    except (KeyError, TypeError, ValueError, OverflowError):
+        raise refuse(
+            f"must be a mean and a variance, as in {_EXAMPLE}. A Series or DataFrame must be "
+            f"labelled {listing(labels)}"
+        ) from None
     if mean.shape not in ((), (size,)) or variance.shape not in ((), (size,), (size, size)):
         raise refuse(
             f"covers {size} coefficient(s): {listing(labels)}. Give one mean or {size}, and one "
             f"variance, {size}, or a {size} by {size} covariance matrix"
         )
-    if not (np.abs(mean) < _LIMIT).all():
-        raise refuse("has a mean that is not finite. Give it on the log scale")
+    valid = _linalg.is_covariance(variance) if variance.ndim == 2 else (variance >= 0).all()
+    if not (valid and (np.abs(mean) < _LIMIT).all()):
+        raise refuse(
+            "needs finite means on the log scale, with variances of zero or more, or with a finite, "
+            "symmetric and positive semi-definite covariance matrix"
+        )
     if variance.ndim < 2:
-        if not (variance >= 0).all():
-            raise refuse("has a negative or missing variance. Give zero or more")
         return mean, np.diag(np.broadcast_to(np.where(variance < _LIMIT, variance, np.inf), size))
-    if not _linalg.is_covariance(variance):
-        raise refuse("needs a finite, symmetric and positive semi-definite covariance matrix")
     return mean, (variance + variance.T) / 2
 
 

@@ -10,7 +10,7 @@ by Verrall's joint mode, and the fit is then the posterior at those variances, a
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Sequence
 from itertools import pairwise
 from typing import Any
 
@@ -60,7 +60,7 @@ class EmpiricalBayes(LogLinearModel["EmpiricalResults"]):
     (16280000.0, 0.029)
     """
 
-    exchangeable: str | Iterable[str] = option(
+    exchangeable: str | Collection[str] = option(
         kind="names",
         label="Exchangeable effects",
         doc="""The factors whose effects are exchangeable: ``"row"``, ``"column"`` or both. Every term
@@ -79,8 +79,6 @@ class EmpiricalBayes(LogLinearModel["EmpiricalResults"]):
     )
 
     def __post_init__(self) -> None:
-        if isinstance(self.exchangeable, Iterator):
-            self.exchangeable = tuple(self.exchangeable)
         super().__post_init__()
         self._factors = _factors(self.exchangeable)
 
@@ -153,32 +151,24 @@ class EmpiricalResults(BayesResults):
     def describe(self) -> Description:
         method = "REML" if self.model.method == "reml" else "Verrall's modal iteration"
         facts = {f"Variance of {name}": value for name, value in self.variances.iloc[1:].items()}
-        description = self._posterior_description(facts, f"Variances are estimated by {method}.")
-        for factor, covariance in self.effect_covariance.items():
-            values = np.linalg.eigvalsh(covariance)
-            if values[0] < 1e-9 * values[-1]:
-                description.notes.append(
-                    f"The covariance of the {factor} effects is singular: the data show the "
-                    f"{_NOUNS[factor]} differing in fewer ways than the formula allows."
-                )
-        return description
+        return self._posterior_description(facts, f"Variances are estimated by {method}.")
 
 
 # Which coefficients are exchangeable
 
 
 def _factors(exchangeable: Any) -> tuple[str, ...]:
-    """Return the factors named, each as itself or through one of its terms."""
-    several = isinstance(exchangeable, Iterable) and not isinstance(exchangeable, str)
-    given = [str(name).replace(" ", "") for name in (exchangeable if several else [exchangeable])]
-    factors = tuple(factor for factor, names in SPELLINGS.items() if set(names) & set(given))
-    named = {spelling for factor in factors for spelling in SPELLINGS[factor]}
-    if not factors or not all(named & set(name.split(":")) for name in given):
+    """Return the factors named, each in any of its spellings."""
+    given = exchangeable if isinstance(exchangeable, list | tuple | set) else [exchangeable]
+    factors = [
+        factor for factor, names in SPELLINGS.items() for name in given if str(name) in names
+    ]
+    if not 0 < len(factors) == len(given):
         raise DataError(
             f"exchangeable={exchangeable!r} must be 'row', 'column' or both. For exchangeable "
             "curves use exchangeable='row' with the formula 'row * hoerl(dev)'."
         )
-    return factors
+    return tuple(dict.fromkeys(factors))
 
 
 def level_coefficients(design: Design, factor: str) -> dict[tuple[str, bool], list[int]]:

@@ -144,11 +144,10 @@ class Logs:
         amounts = triangle.arrays.incremental
         treatment = options["nonpositive"]
         offered = cells_to_fit(triangle, weights)
-        if not offered.any():
-            raise ModelError("No increment is left to fit. Exclude fewer cells, or add data.")
         if not (amounts[offered] > 0).any():
             raise ModelError(
-                "No increment is positive, so a lognormal model has nothing to fit. Use the GLM."
+                "No increment in the fit is positive, so a lognormal model has nothing to fit. "
+                "Exclude fewer cells, or use the GLM."
             )
         self.shift = (
             _shift(grid, amounts, offered, options["shift"]) if treatment == "shift" else 0.0
@@ -197,10 +196,7 @@ class Logs:
         if self.shift:
             facts["Added to every increment"] = self.shift
         if self.left_out:
-            fate = "left out" if self.mixture is None else "in the mixture"
-            facts[f"Zero or negative cells {fate}"] = self.left_out
-        if self.mixture is not None and len(self.mixture.samples) == 1:
-            facts["Chance of a positive amount"] = float(self.mixture.chance[0])
+            facts["Zero or negative cells"] = self.left_out
         return facts if self.negatives is None else facts | self.negatives.facts
 
     def explained(self) -> AbstractContextManager[None]:
@@ -224,20 +220,16 @@ class Logs:
             return np.where(exposure > 0, 0.0 - self.shift, 0.0)
         return exposure * self.mixture.rest[self.mixture.strata(grid)]
 
-    def intercept(self, grid: Grid) -> FloatArray:
-        """Return the part of each cell's expected increment that is not its lognormal mean's."""
-        rest = self._rest(grid)
-        if self.negatives is None:
-            return rest
-        sizes = self.negatives.on(grid).estimate.reshape(grid.shape)
-        sizes = np.where(self.negatives.design.on(grid).known, sizes, np.nan)
-        return rest * np.where(rest < 0, sizes, 0.0)
-
     @np.errstate(over="ignore")
     def expected(self, mean: FloatArray) -> FloatArray:
         """Return the triangle's expected increments from its lognormal means; NaN if not finite."""
         grid, slope = self.triangle.grid, self.slope(self.triangle.grid)
-        expected = slope * np.where(slope > 0, mean, 0.0) + self.intercept(grid)
+        rest = self._rest(grid)
+        if self.negatives is not None:
+            sizes = self.negatives.on(grid).estimate.reshape(grid.shape)
+            sizes = np.where(self.negatives.design.on(grid).known, sizes, np.nan)
+            rest = rest * np.where(rest < 0, sizes, 0.0)
+        expected = slope * np.where(slope > 0, mean, 0.0) + rest
         return np.where(np.isfinite(expected), expected, np.nan)
 
     def by_age(
@@ -337,36 +329,18 @@ class Logs:
             )
 
     def compare_with_mack(
-        self,
-        reserve: Reserve,
-        future_logs: Callable[[FutureCells], Gaussian],
-        residuals: Callable[[], FloatArray],
-        remedy: str,
-        fit: Any,
+        self, reserve: Reserve, residuals: Callable[[], FloatArray], fit: Any
     ) -> None:
         """Warn of a reserve or an error that is far from Mack's, with its cause on the log scale."""
-        cells, grid, arrays = reserve.future, self.triangle.grid, self.triangle.arrays
 
         def explain(figure: str) -> str:
-            if not len(cells):
-                return heaviest_future(reserve)
-            treatment = (
-                f"The logs are of the increments plus {self.shift:,.6g}. " if self.shift else ""
-            )
-            if self.left_out:
-                place = grid.name_cells(arrays.observed & (arrays.incremental <= 0))
-                treatment = (
-                    f"The zero or negative increments at {place} are not in the regression. "
-                )
-            future = future_logs(cells)
-            size = cells.pick(self.slope(cells.grid)) * future.mean
             return (
-                f"{treatment}{heaviest_future(reserve)} The logs' {_widest_log(cells, future, size)}, "
-                f"and a lognormal {figure} grows steeply with that. "
-                f"{heaviest_residuals(grid, residuals())} Exclude outlying small cells, {remedy}."
+                f"{heaviest_future(reserve)} A lognormal {figure} grows steeply with the variance of "
+                f"the logs. {heaviest_residuals(self.triangle.grid, residuals())} Exclude outlying "
+                "small cells, or use the GLM or Mack."
             )
 
-        quick = isinstance(reserve, ReserveSample) or len(cells) <= _QUICK_CELLS
+        quick = isinstance(reserve, ReserveSample) or len(reserve.future) <= _QUICK_CELLS
         refuse_runaway(self.triangle, reserve)
         warn_if_far(self.triangle, reserve, explain, error=quick, fit=fit)
 
@@ -392,22 +366,18 @@ def _widest_log(cells: FutureCells, future: Gaussian, importance: FloatArray) ->
 
 
 def _shift(grid: Grid, amounts: FloatArray, cells: BoolArray, given: float | None) -> float:
-    """Return the constant to add. If it is chosen here, say so, and warn if the choice matters."""
+    """Return the constant to add. If it is chosen here, warn if the choice matters."""
     lowest = float(amounts[cells].min())
     if given is not None or lowest > 0:
         return float(given or 0.0)
     constant = float(np.quantile(amounts[cells & (amounts > 0)], 0.25)) - 2 * lowest
-    fact = (
-        f"{constant:,.6g} is added to every increment and taken off every projection, to lift "
-        f"{name_largest(grid, np.where(cells, -amounts, np.nan))} above zero."
-    )
     chosen, doubled = (_two_way_reserve(grid, amounts, cells, k * constant) for k in (1, 2))
-    if abs(doubled - chosen) <= MATERIAL * abs(chosen):
-        note(f"{fact} The reserve depends little on this constant.")
-    else:
+    if not abs(doubled - chosen) <= MATERIAL * abs(chosen):
         warn(
-            f"{fact} Twice that would move the reserve by roughly {format_amount(doubled - chosen)}, "
-            "and its error does not allow for the choice: try others with shift=.",
+            f"{constant:,.6g} is added to every increment and taken off every projection, to lift "
+            f"{name_largest(grid, np.where(cells, -amounts, np.nan))} above zero. Twice that would "
+            f"move the reserve by roughly {format_amount(doubled - chosen)}, and its error does not "
+            "allow for the choice: try others with shift=.",
             stake=doubled - chosen,
         )
     return constant
@@ -435,21 +405,18 @@ def _warn_of_trend(grid: Grid, offered: BoolArray, bad: BoolArray) -> None:
     age, flags = np.nonzero(offered)[1], bad[offered]
     score = (age - age.mean()) @ flags
     if score > _TREND * np.sqrt(len(age) * age.var() * flags.var()) > 0:
-        late = age > age.mean()
         warn(
-            f"Zero and negative increments grow more frequent with age: {flags[late].mean():.0%} of "
-            f"the cells from age {grid.ages[age[late].min()]} on, against "
-            f"{flags[~late].mean():.0%} before. The mixture gives every cell the same chance of "
-            "one, which distorts the reserve. Use nonpositive='mixture_by_age'."
+            f"Zero and negative increments grow more frequent with age: they are at "
+            f"{grid.name_cells(bad)}. The mixture gives every cell the same chance of one, which "
+            "distorts the reserve. Use nonpositive='mixture_by_age'."
         )
 
 
 def _note_empty_ages(grid: Grid, offered: BoolArray, bad: BoolArray) -> None:
     if (empty := bad.any(axis=0) & (bad == offered).all(axis=0)).any():
-        tail = " or in a tail" if empty[offered.any(axis=0)][-1] else ""
         note(
             f"No increment is positive at {grid.name_ages(empty)}, so no positive amount is "
-            f"projected there{tail}, and the error does not allow for one."
+            "projected there, and the error does not allow for one. A tail follows the last age."
         )
 
 
@@ -576,10 +543,14 @@ class NegativeAmounts:
         grid = triangle.grid
 
         self._about = f"negatives={formula.text!r} is fitted to the negative increments alone."
-        _check_count(grid, cells, 1)
         with _errors_extended(self._about, _FEWER_PARAMETERS):
             self.design = Design(formula, grid, cells)
-        _check_count(grid, cells, len(self.design.names))
+        if cells.sum() < (needed := len(self.design.names) + _FEWEST_RESIDUALS):
+            raise ModelError(
+                f"Too few increments are negative for a model of their own: {cells.sum()}, at "
+                f"{grid.name_cells(cells)}, where the coefficients and a variance need {needed}. "
+                f"{_FEWER_PARAMETERS}"
+            )
         self.fit = fit_least_squares(self.design, triangle, np.log(-amounts[cells]))
         self.df = int(self.fit.df_resid)
         self.facts: dict[str, object] = {
@@ -617,21 +588,4 @@ class NegativeAmounts:
     def kernel(self, cells: FutureCells, weight: FloatArray, estimator: str) -> LognormalSampler:
         """Return normal draws of the logs, whose residuals are as a rule too few to resample."""
         future = self.future(cells, weight, estimator)
-        mean = np.where(weight > 0, future.estimate, 0.0)
-        if (mean < 0).any():
-            raise ModelError(
-                "The unbiased estimate of a negative amount has the wrong sign at "
-                f"{cells.grid.name_cells(cells.scatter(mean) < 0)}, so lognormal draws cannot be "
-                f"centred on it. {_FEWER_PARAMETERS}"
-            )
-        return LognormalSampler(future, mean)
-
-
-def _check_count(grid: Grid, cells: BoolArray, parameters: int) -> None:
-    if (count := int(cells.sum())) < parameters + _FEWEST_RESIDUALS:
-        remedy = "Leave out negatives= to use the average negative amount."
-        raise ModelError(
-            f"Too few increments are negative for a model of their own: {count}, at "
-            f"{grid.name_cells(cells)}, where {parameters} coefficient(s) and a variance need "
-            f"{parameters + _FEWEST_RESIDUALS}. {_FEWER_PARAMETERS if parameters > 1 else remedy}"
-        )
+        return LognormalSampler(future, np.where(weight > 0, future.estimate, 0.0))

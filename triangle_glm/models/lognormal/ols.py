@@ -21,7 +21,7 @@ from triangle_glm import _linalg
 from triangle_glm._options import option, with_options
 from triangle_glm._typing import FloatArray
 from triangle_glm.design.formula import Formula
-from triangle_glm.design.matrix import Design, in_span
+from triangle_glm.design.matrix import Design
 from triangle_glm.errors import ModelError, check_choice, listing
 from triangle_glm.models.base import Results
 from triangle_glm.models.finney import ESTIMATORS
@@ -119,15 +119,12 @@ def _refuse_short_origins(design: Design) -> None:
     counts, own = design.cells.sum(axis=1), len(level_coefficients(design, "row"))
     short = (counts > 0) & (counts < own)
     if short.any() and {":", "*", "/"} & set(design.formula.text):
-        last = int(np.argmax(short)) - 1
-        shared = (
-            f", share a curve by writing C(np.minimum(origin, {last})) for row" if last > 0 else ""
-        )
         raise ModelError(
             f"Too short for a curve of its own: {design.grid.name_origins(short)}, with "
             f"{listing(counts[short])} cell(s) in the fit for {own} coefficients. Use EmpiricalBayes "
-            f"with exchangeable='row' to borrow from the other origins{shared}, or use one shape "
-            "for all, as in 'row + hoerl(dev)'."
+            "with exchangeable='row' to borrow from the other origins; let the youngest share a curve, "
+            "as in 'C(np.minimum(origin, 7)) * hoerl(dev)'; or use one shape for all, as in "
+            "'row + hoerl(dev)'."
         ) from None
 
 
@@ -192,8 +189,6 @@ class LogNormalResults(LogLinearResults):
     @np.errstate(divide="ignore")
     def llf(self) -> float:
         """The log-likelihood of the logs, at the maximum likelihood estimate of their variance."""
-        if self._by_statsmodels:
-            return float(self.statsmodels.llf)
         variances = self.scale * self.df_resid / self.nobs / self._solution.weight
         return float(-(np.log(2 * np.pi * variances) + 1).sum() / 2)
 
@@ -321,20 +316,12 @@ class LogNormalResults(LogLinearResults):
         return slopes
 
     def describe(self) -> Description:
-        logs, weight = self._solution.response, self._solution.weight
-        facts: dict[str, object] = {"Residual degrees of freedom": self.df_resid}
-        if self.scale > 0:
-            # The logs are measured from their mean if the formula has a constant, and else from zero.
-            if in_span(self._solution.design.matrix, np.ones((len(logs), 1))).all():
-                logs = logs - np.average(logs, weights=weight)
-            facts["R-squared of the logs"] = 1 - self.scale * self.df_resid / float(
-                weight @ logs**2
-            )
-        facts["Solver"] = (
+        solver = (
             f"statsmodels {type(self.statsmodels.model).__name__}"
             if self._by_statsmodels
             else "sparse least squares"
         )
-        ratio = "increment" if self.triangle.arrays.exposure is None else "increment / exposure"
-        note = f"Least squares on log({ratio}). Fitted values are unbiased estimates."
-        return self._description(facts, note)
+        facts = {"Residual degrees of freedom": self.df_resid, "Solver": solver}
+        return self._description(
+            facts, "Least squares on the logs, net of any exposure. Fitted values are unbiased."
+        )

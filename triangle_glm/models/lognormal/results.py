@@ -41,8 +41,6 @@ from triangle_glm.reserves.simulation import Kernel
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.grid import Grid, per_origin_or_cell
 
-_POSITIVE_ESTIMATES = "Use fewer parameters, or estimator='first_order'."
-
 _Fit = TypeVar("_Fit", bound="LogLinearResults")
 
 
@@ -232,18 +230,13 @@ class LogLinearResults(FormulaResults):
             place = cells.grid.name_cells(negative)
             fact = f"The unbiased estimate is negative at {place}, where the data say very little."
             if (cells.add_by_origin(future.estimate) < 0).any():
-                raise ModelError(f"{fact} {_POSITIVE_ESTIMATES}")
+                raise ModelError(f"{fact} Use fewer parameters, or estimator='first_order'.")
             note(f"{fact} It is kept, since raising it would bias the total.")
         return self._logs.reserve(cells, future, title=self.title, df=self.df_resid)
 
     def _sampler(self, cells: FutureCells, method: str) -> Kernel:
         """Draw from the normal distribution of the coefficients, or refit on resampled residuals."""
         future, loading, pool = self._checked_future(cells), None, None
-        if (negative := cells.scatter(future.estimate) < 0).any():
-            raise ModelError(
-                f"The unbiased estimate is negative at {cells.grid.name_cells(negative)}, so "
-                f"lognormal draws cannot be centred on it. {_POSITIVE_ESTIMATES}"
-            )
         if method == "residual" and self.scale > 0 and len(cells):
             pool = hooks.residual_pool(self.standardized())
             roots = np.sqrt(self._solution.weight * self.scale)
@@ -254,8 +247,7 @@ class LogLinearResults(FormulaResults):
         return self._logs.kernel(cells, future, loading=loading, pool=pool)
 
     def check_reasonableness(self, reserve: Reserve) -> None:
-        remedy = "or use the GLM or Mack"
-        self._logs.compare_with_mack(reserve, self._future, self._weighted_residuals, remedy, self)
+        self._logs.compare_with_mack(reserve, self._weighted_residuals, self)
 
     def linearize(self) -> hooks.Linearization:
         """Return the regression of the logs, whose hat matrix allows for any prior."""
