@@ -70,10 +70,8 @@ def last_day(month: int) -> int:
 
 
 def opens_run(keys: IntArray) -> BoolArray:
-    """Mark the first of each run of equal keys."""
-    first = np.ones(len(keys), dtype=bool)
-    np.not_equal(keys[1:], keys[:-1], out=first[1:])
-    return first
+    """Mark the first of each run of equal keys, none of which is negative."""
+    return np.asarray(np.diff(keys, prepend=-1) != 0)
 
 
 def run_totals(values: FloatArray, first: BoolArray) -> FloatArray:
@@ -88,8 +86,7 @@ def run_steps(values: FloatArray, first: BoolArray) -> FloatArray:
 
 def _forward_filled(values: FloatArray, first: BoolArray) -> FloatArray:
     """Fill blanks with the previous value of their run, or with zero if it has none."""
-    source = np.maximum.accumulate(np.where(np.isnan(values) & ~first, 0, np.arange(len(values))))
-    return np.nan_to_num(values[source])
+    return np.nan_to_num(pd.Series(values).groupby(np.cumsum(first), sort=False).ffill())
 
 
 def diagonals(grid: Grid, days: IntArray) -> IntArray:

@@ -141,7 +141,6 @@ class Claims:
         ... ))
         85
         """
-        grain_months(grain)  # The grain is required here, though `BuildOptions` allows None.
         options = BuildOptions(cumulative, grain, None, as_of, year_end, dayfirst)
         movements = case_movement is not None
         if movements and case is not None:
@@ -351,12 +350,10 @@ class Claims:
 
     def __repr__(self) -> str:
         ledger = self.ledger
-        case = "no case estimates"
-        if ledger.case is not None:
-            case = f"case estimates {ledger.outstanding.sum():,.0f}"
         return (
             f"<Claims: {len(self):,} with accidents from {date_of(ledger.accident.min())}, as of "
-            f"{date_of(ledger.end)}; paid {ledger.paid.sum():,.0f}, {case}>"
+            f"{date_of(ledger.end)}; paid {ledger.paid.sum():,.0f}, "
+            f"case estimates {ledger.outstanding.sum():,.0f}>"
         )
 
 

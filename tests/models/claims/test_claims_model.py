@@ -423,7 +423,7 @@ def test_dearer_new_claims_show_as_size_alone():
     ("options", "message"),
     [
         ({"basis": "case"}, "basis='case'"),
-        ({"counts": "mack"}, "model class"),
+        ({"counts": "mack"}, "counts= must turn"),
         ({"counts": lambda triangle: triangle}, "into a model"),
         ({"trend": 3}, "0.03"),
         ({"tail": "long"}, "exponential"),

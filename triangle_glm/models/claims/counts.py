@@ -21,7 +21,15 @@ import numpy as np
 
 from triangle_glm._linalg import safe_divide
 from triangle_glm._typing import FloatArray
-from triangle_glm.errors import DataError, ModelError, collect_caveats, silenced, warn, warnings_in
+from triangle_glm.errors import (
+    DataError,
+    ModelError,
+    collect_caveats,
+    relay,
+    silenced,
+    warn,
+    within,
+)
 from triangle_glm.models.base import Results
 from triangle_glm.models.claims.development import NOTABLE_SHARE, Histories, Severity, late_share
 from triangle_glm.models.claims.projection import Cohorts, ReservePart
@@ -71,7 +79,7 @@ def fit_counts(
                 "add them, give counts= a model with a tail."
             )
         return fit
-    fit = model(triangle)
+    fit = model(triangle) if callable(model) else None
     if not isinstance(fit, Results) and callable(getattr(fit, "fit", None)):
         fit = fit.fit()
     if not isinstance(fit, Results) or fit.triangle.shape != triangle.shape:
@@ -169,9 +177,8 @@ def _random_walk(triangle: Triangle) -> Results:
     variances = {"row": step * float(level.params.iloc[-1]) ** 2}
     with collect_caveats(quiet=True) as caught:
         fit: Results = RandomWalkCredibility(triangle, pattern=pattern, variances=variances).fit()
-    for message in warnings_in(caught):
-        if message.topic == "not Poisson":
-            warn(f"In the model of claim numbers: {message}", topic=message.topic)
+    with within("claim numbers"):
+        relay(caveat for caveat in caught if caveat.topic == "not Poisson")
     return fit
 
 

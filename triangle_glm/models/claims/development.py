@@ -786,10 +786,10 @@ def _warn_of_weak_data(histories: Histories, pooled: FloatArray, tail: object, b
     if not pooled.any():
         warn(f"Nothing has been {basis} on any claim, so the model expects claims to cost nothing.")
     elif len(histories.size) < _ENOUGH_UNITS:
-        kind = "group(s) of claims" if histories.ledger.grouped else "claim(s)"
         warn(
-            f"The spread of claim sizes rests on {len(histories.size)} {kind}, so the errors "
-            "are rough, and too low if the sizes are skewed. Use parameters= if you know them."
+            f"The spread of claim sizes rests on {len(histories.size)} claim(s) or group(s), so "
+            "the errors are rough, and too low if the sizes are skewed. Use parameters= if you "
+            "know them."
         )
     if tail is None and (share := late_share(pooled)) > NOTABLE_SHARE:
         warn(

@@ -234,10 +234,6 @@ class ClaimsModel(Model["ClaimsResults"]):
                 f"There are {grid.shape[0]} accident periods from {grid.origins[0]} on, and the "
                 f"limit is {MAX_ORIGINS}. Use a coarser grain, or leave out old claims."
             )
-        if self.counts is not None and not callable(self.counts):
-            raise DataError(
-                f"counts={self.counts!r} must be a model class, such as tg.PoissonGamma."
-            )
         self._incurred = _is_incurred(self.basis, ledger, parameters)
         exposure, unexpired = self.exposure, self.unexpired
         self._exposure = (
@@ -508,14 +504,11 @@ class ClaimsResults(Results):
     def future_cells(self, dev_periods: int | None) -> FutureCells:
         grid = self.triangle.grid
         width = max(grid.shape[1], self._reported.width, self._unreported.width)
-        if dev_periods is not None:
-            if grid.extended(dev_periods).shape[1] < width:
-                raise DataError(
-                    f"dev_periods={dev_periods} would cut off payments, which run for {width} "
-                    "periods from the accident. Leave it out."
-                )
-            if dev_periods > width:
-                note(f"Nothing is paid after {width} periods. For more, give the model a tail=.")
+        if dev_periods is not None and grid.extended(dev_periods).shape[1] < width:
+            raise DataError(
+                f"dev_periods={dev_periods} would cut off payments, which run for {width} "
+                "periods from the accident. Leave it out."
+            )
         return FutureCells.of(grid.extended(dev_periods or width), self.triangle.arrays.latest)
 
     def on_basis(self, basis: str | None) -> Results:
@@ -896,10 +889,9 @@ def _later_histories(before: Histories, ledger: Ledger) -> Histories:
     month = month_of_day(ledger.end)
     periods, rest = divmod(month - month_of_day(end), grid.dev_months)
     if periods < 1 or rest or last_day(month) != ledger.end:
-        example = date_of(last_day(month_of_day(end) + grid.dev_months))
         raise DataError(
             f"The later claims are valued at {date_of(ledger.end)}, which is not a whole number of "
-            f"periods after {date_of(end)}. Use a valuation such as .as_of('{example}')."
+            f"periods after {date_of(end)}. Cut them at the end of a period with .as_of()."
         )
     if incurred and ledger.case is None:
         raise DataError("The fit is on the incurred basis, so the later claims need case= too.")

@@ -200,9 +200,7 @@ class Cohorts:
                 variance += weighting.quadratic(development.covariance, self.band)
                 variance -= 2 * size * weighting.dot(weighted[place])
         variance = np.maximum(variance, 0.0) * self.level[:, None] ** 2
-        if self.extra_variance.any():
-            variance += self.extra_variance[:, None] * weighting.dot(self.share) ** 2
-        return variance
+        return variance + self.extra_variance[:, None] * weighting.dot(self.share) ** 2
 
     def third_cumulant(self, weighting: Weighting) -> FloatArray:
         """Return the third cumulant that one claim of each cohort adds to its sums.
