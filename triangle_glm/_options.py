@@ -139,17 +139,13 @@ def with_options(cls: _Class) -> _Class:
     return cls
 
 
-def options_of(model: type) -> dict[str, Option]:
+@cache
+def options_of(model: Any) -> dict[str, Option]:
     """Return a model's options by name.
 
     A class that writes its own constructor has one for each argument after the data. One that
     it does not declare is of the kind ``"shaped"``, unless it is named after another kind.
     """
-    return _read_options(model)
-
-
-@cache
-def _read_options(model: Any) -> dict[str, Option]:
     known = fields(model) if is_dataclass(model) else ()
     declared = {one.name: one.metadata["option"] for one in known if one.metadata}
     found: dict[str, Option] = {}

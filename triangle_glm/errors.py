@@ -387,6 +387,11 @@ def listing(items: Iterable[object], count: int | None = None, *, most: int = 6)
     return text if count <= most else f"{text} and {count - most} more"
 
 
+def format_amount(value: Any) -> str:
+    """Write an amount for a message."""
+    return f"{value:,.0f}" if 100 <= abs(value) < 1e15 else f"{value:.3g}"
+
+
 def nearest(typed: object, known: Iterable[object]) -> str:
     """Return a sentence, after a space, that offers the known name most like a misspelt one."""
     from difflib import get_close_matches

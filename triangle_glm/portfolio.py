@@ -287,9 +287,7 @@ class Portfolio(Mapping[Hashable, Any]):
         known: dict[Hashable, Hashable] = {label(key): key for key in self} | {
             key: key for key in self
         }
-        one = not np.iterable(keys) or isinstance(keys, str)
-        chosen: Any = [keys] if one or (isinstance(keys, tuple) and keys in known) else keys
-        chosen = list(chosen)
+        chosen = [keys] if isinstance(keys, tuple) and keys in known else as_list(keys)
         for key in chosen:
             if key not in known:
                 raise DataError(
@@ -298,8 +296,6 @@ class Portfolio(Mapping[Hashable, Any]):
                 )
         dropped = {known[key] for key in chosen}
         kept = {key: member for key, member in self._members.items() if key not in dropped}
-        if not kept:
-            raise DataError("Every triangle would be left out. Keep at least one.")
         book = Portfolio(kept, names=self._index.names)
         book.source, book._one_table = self.source, self._one_table
         return book
@@ -590,10 +586,6 @@ class Portfolio(Mapping[Hashable, Any]):
         stacked = [key for key in self if key not in made][:1] if made else []
         basis = common_basis(made | {key: parts[key] for key in stacked})
         warn_of_rows(table, "triangles", "so their reserves are NaN", order, topic="rows")
-        if (unknown := table["se"].isna().to_numpy()).any():
-            note(
-                f"The total has no standard error because {listing(table.index[unknown])} has none."
-            )
         if correlation is None:
             note("The total takes the triangles as independent; common causes add to its error.")
         lines = [Caveat(line, "note") for line in row_lines(table.take(order))]
@@ -673,7 +665,6 @@ def entries(book: Portfolio) -> tuple[pd.Index, list[Any]]:
 def _key_index(keys: list[Any], names: Sequence[Hashable] | None) -> pd.Index:
     lengths = {len(key) if isinstance(key, tuple) else 1 for key in keys}
     parts = lengths.pop() if len(lengths) == 1 else 1
-    names = [names] if isinstance(names, str) else names
     if names is not None and len(names) != parts:
         raise DataError(f"names= has {len(names)} for keys of {parts} parts. Give one for each.")
     if parts > 1:
@@ -847,8 +838,6 @@ class Dependence:
 
     def __init__(self, members: Mapping[Hashable, Any]) -> None:
         self.names, triangles = list(members), [checked_triangle(x) for x in members.values()]
-        if len(triangles) < 2:
-            raise DataError("A correlation needs two triangles or more. Leave it out.")
         for name, triangle in zip(self.names, triangles, strict=True):
             check_one_grid(triangles[0], triangle, str(self.names[0]), str(name))
         self.residuals = LinkResiduals(triangles)

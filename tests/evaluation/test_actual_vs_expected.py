@@ -75,7 +75,7 @@ def test_a_restated_past_is_flagged():
     ("later", "words"),
     [
         (TRI.as_of(8), "not after"),
-        (TRI.cumulative, "must be a Triangle"),
+        (TRI.cumulative, "needs a Triangle"),
         (
             tg.Triangle(TRI.cumulative, cumulative=True, origins=range(2001, 2011)),
             "do not continue",

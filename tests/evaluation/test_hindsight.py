@@ -44,7 +44,7 @@ def test_a_segment_is_cut_whole_and_scored_on_the_measure_that_was_fitted():
 
 
 def test_a_comparison_of_paid_with_incurred_says_that_they_differ_in_kind():
-    with pytest.warns(tg.TriangleWarning, match="paid by mack; incurred by mack on incurred"):
+    with pytest.warns(tg.TriangleWarning, match="paid by mack, incurred by mack on incurred"):
         tg.compare(SEGMENT, ["mack", {"model": "mack", "on": "incurred"}], holdout=0)
 
 

@@ -114,8 +114,8 @@ def test_a_pattern_is_immutable():
     [
         ({"factors": [1.8, 1.2]}, "map ages in months"),
         ({"factors": {}}, "no step"),
-        ({"factors": {12: 0}}, "from age 12 is 0"),
-        ({"factors": {12: float("nan")}}, "from age 12 is nan"),
+        ({"factors": {12: 0}}, r"factors\[12\]=0 must"),
+        ({"factors": {12: float("nan")}}, r"factors\[12\]=nan must"),
         ({"factors": {0: 2}}, "age=0"),
         ({"factors": {"first": 2}}, "age='first'"),
         ({"factors": {"12-24": 2, "36-48": 1.1}}, "join up"),

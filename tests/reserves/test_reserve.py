@@ -82,7 +82,7 @@ def test_a_negative_reserve_has_no_lognormal_quantile():
         (lambda r: r.discount(-1), "above -1"),
         (lambda r: r.discount([0.01]), "run for 3 years"),
         (lambda r: r.discount(pd.Series({1: 0.01, 2: 0.01, 5: 0.02})), "without gaps"),
-        (lambda r: r.inflate("3%"), "must be a number"),
+        (lambda r: r.inflate("3%"), "must be a finite number"),
     ],
 )
 def test_bad_arguments_say_what_is_wanted(fit, ask, message):

@@ -14,7 +14,7 @@ import pandas as pd
 
 from triangle_glm._typing import BoolArray, FloatArray, IntArray
 from triangle_glm.errors import DataError, check_choice, listing, warn
-from triangle_glm.models.base import Results
+from triangle_glm.models.base import Results, checked_triangle
 from triangle_glm.patterns.tails import DevPeriods
 from triangle_glm.reserves import Reserve
 from triangle_glm.reserves.earned import emerging_within
@@ -32,11 +32,7 @@ def actual_vs_expected(
     check_choice("by", by, ("origin", "calendar", "total"))
     if isinstance(later, Segment):
         later = measure(later, fit.triangle.arrays.measure or "paid", "The comparison")
-    if not isinstance(later, Triangle):
-        raise DataError(
-            f"The later valuation must be a Triangle, not a {type(later).__name__}. Build one with "
-            "tg.Triangle(values, cumulative=...) or tg.read_triangle(path, cumulative=...)."
-        )
+    later = checked_triangle(later)
     old, step = fit.triangle.grid, continuation(fit.triangle.grid, later.grid)
     if step.months <= 0:
         raise DataError(
@@ -59,8 +55,10 @@ def actual_vs_expected(
     difference, certain = table["actual"] - table["expected"], table["se"] == 0
     missed = certain & ~np.isclose(table["actual"], table["expected"], rtol=1e-9, atol=0)
     if missed.any():
-        place = "the total" if by == "total" else f"{by} {listing(map(show, table.index[missed]))}"
-        warn(f"The model allowed no error for {place}, and missed, so z is NaN there.")
+        warn(
+            f"The model allowed no error in the row {listing(map(show, table.index[missed]))}, and "
+            "missed, so z is NaN there."
+        )
     z = (difference / table["se"]).mask(certain, 0.0).mask(missed)
     table = table.assign(difference=difference, z=z)
     return table[["actual", "expected", "difference", "se", "z", "unmodelled"]]

@@ -169,8 +169,6 @@ class LatticeAutoregression:
             tables["Best models"] = best.assign(lags=best["lags"].map(_name)).set_index("lags")
         facts = {"Cells": self.nobs, "Lags": _name(self.lags), "Innovation variance": self.scale}
         notes = ["Lag (s, t) is the cell s origins and t ages earlier."]
-        if self.adjusted:
-            notes.append("The autocovariances are net of what whole origins or ages share.")
         return DocumentSummary(
             described("Lattice autoregression", facts | {"AIC": self.aic}, tables, notes)
         )
@@ -262,8 +260,10 @@ def _moments(values: FloatArray, points: list[Lag], adjust: bool) -> FloatArray:
     }
     moments = np.array([[known[gap] for gap in row] for row in gaps])
     if np.linalg.eigvalsh(moments)[0] <= 1e-12 * moments[0, 0]:
-        remedy = "Use fewer lags, or adjust=False." if adjust else "Use fewer lags."
-        raise ModelError(f"The cells cannot tell the lags {_name(points[1:])} apart. {remedy}")
+        raise ModelError(
+            f"The cells cannot tell the lags {_name(points[1:])} apart. Use fewer lags, or for a fit "
+            "adjust=False."
+        )
     return moments
 
 

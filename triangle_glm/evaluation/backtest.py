@@ -155,12 +155,12 @@ def score(
         built = fitted_like(fair, built) if isinstance(built, Results) else fair
     fit = built.fit() if hasattr(built, "fit") else built
     if distribution is None:
-        distribution = "bootstrap" if getattr(fit, "predictive", "") == "bootstrap" else "normal"
+        distribution = "bootstrap" if fit.predictive == "bootstrap" else "normal"
     predict = (
         partial(fit.bootstrap, draws, seed=seed) if distribution == "bootstrap" else fit.reserve
     )
     # The outcome includes the accidents that an incomplete origin still had to come.
-    whole = predict(**batch.own_options(predict, {"earned": False}))
+    whole = predict(earned=False)
     reserve = whole.scaled(_among(whole.future, past, cells))
     if not np.isfinite(reserve.se):
         raise ModelError("The prediction has no standard error to score. Use a simpler model.")
@@ -356,9 +356,9 @@ class Backtest:
     @property
     def ks(self) -> float:
         """The Kolmogorov-Smirnov distance of the percentiles from uniform, from 0 to 1."""
-        ordered = np.sort(self._scored("percentile"))
-        steps = np.arange(len(ordered) + 1) / len(ordered)
-        return float(max((steps[1:] - ordered).max(), (ordered - steps[:-1]).max()))
+        from scipy.stats import kstest
+
+        return float(kstest(self._scored("percentile"), "uniform").statistic)
 
     @property
     def ks_critical(self) -> float:
@@ -459,6 +459,3 @@ class Backtest:
 
     def __repr__(self) -> str:
         return str(self.summary())
-
-    def _repr_html_(self) -> str:
-        return str(self.summary().as_html())

@@ -12,7 +12,7 @@ import pandas as pd
 
 from triangle_glm._document import Document, Table, amount_format, error_table, share
 from triangle_glm._parallel import attempt, run_all
-from triangle_glm.errors import DataError, ModelError, listing, warn, warnings_in
+from triangle_glm.errors import DataError, ModelError, warn, warnings_in
 from triangle_glm.evaluation.backtest import check_options, checked_data, score
 from triangle_glm.models import batch
 from triangle_glm.models.spec import ModelLike, builder
@@ -86,13 +86,10 @@ def compare(
             f"No model could be fitted. The first, {table.index[0]}: {table['error'].iloc[0]}"
         )
     batch.warn_of_rows(table, "models", "so their rows are NaN")
-    measures: dict[str, list[str]] = {}
-    for name, (value, _) in zip(named, outcomes, strict=True):
-        if value is not None:
-            measures.setdefault(value[1], []).append(name)
-    if len(measures) == 1:
+    measures = {name: value[1] for name, (value, _) in zip(named, outcomes, strict=True) if value}
+    if len(set(measures.values())) == 1:
         return Comparison(table, seed, [])
-    kinds = "; ".join(f"{kind} by {listing(names)}" for kind, names in measures.items())
+    kinds = ", ".join(f"{kind} by {name}" for name, kind in measures.items())
     message = (
         f"The models project different measures ({kinds}), so their reserves and scores are not "
         "comparable. A projection of incurred leaves out the case reserves."
@@ -202,6 +199,3 @@ class Comparison:
 
     def __repr__(self) -> str:
         return str(self.summary())
-
-    def _repr_html_(self) -> str:
-        return str(self.summary().as_html())

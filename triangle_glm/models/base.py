@@ -28,7 +28,7 @@ def checked_triangle(triangle: object) -> Triangle:
         return triangle.paid
     if not isinstance(triangle, Triangle):
         raise DataError(
-            f"A model needs a Triangle, not a {type(triangle).__name__}. Build one with "
+            f"This needs a Triangle, not a {type(triangle).__name__}. Build one with "
             "tg.Triangle(values, cumulative=...) or tg.read_triangle(path, cumulative=...)."
         )
     return triangle

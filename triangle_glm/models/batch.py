@@ -5,7 +5,6 @@ Portfolios, back-tests and comparisons run their fits through `_parallel`, and s
 
 from __future__ import annotations
 
-import inspect
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -17,7 +16,6 @@ from triangle_glm._document import label
 from triangle_glm._typing import IntArray
 from triangle_glm.errors import (
     Caveat,
-    DataError,
     TriangleError,
     listing,
     note,
@@ -47,10 +45,16 @@ class ReserveOptions:
         return all(value is None for value in vars(self).values())
 
     def reserve(self, fit: Any) -> Any:
-        return self._valued(fit.reserve(**self._keywords(fit.reserve)))
+        return self._valued(
+            fit.reserve(dev_periods=self.dev_periods, earned=self.earned, basis=self.basis)
+        )
 
     def sample(self, fit: Any, draws: int, seed: int) -> Any:
-        return self._valued(fit.bootstrap(draws, seed=seed, **self._keywords(fit.bootstrap)))
+        return self._valued(
+            fit.bootstrap(
+                draws, seed=seed, dev_periods=self.dev_periods, earned=self.earned, basis=self.basis
+            )
+        )
 
     def _valued(self, reserve: Any) -> Any:
         if reserve.measure not in (None, "paid"):
@@ -58,14 +62,6 @@ class ReserveOptions:
             for text in reserve.notes:
                 note(text)
         return valued(reserve, self.inflate, self.discount)
-
-    def _keywords(self, method: Callable[..., Any]) -> dict[str, Any]:
-        asked = {"dev_periods": self.dev_periods, "earned": self.earned, "basis": self.basis}
-        asked = {key: value for key, value in asked.items() if value is not None}
-        taken = own_options(method, asked)
-        if unused := [key for key in asked if key not in taken]:
-            raise DataError(f"{unused[0]}= does not apply to this model's reserve. Leave it out.")
-        return asked
 
 
 def fit_model(model: Callable[[Any], Any], data: Any) -> Any:
@@ -86,15 +82,7 @@ def valued(reserve: Any, inflate: Any, discount: Any) -> Any:
 def whole_reserve(fit: Any, dev_periods: DevPeriods = None) -> Any:
     """Return the reserve of whole origins for a diagnostic, with no caveat on unexpired risk."""
     with silenced("unexpired"):
-        return fit.reserve(dev_periods=dev_periods, **own_options(fit.reserve, {"earned": False}))
-
-
-def own_options(function: Callable[..., Any], options: dict[str, Any]) -> dict[str, Any]:
-    """Return those of the options that a function or class takes."""
-    taken = inspect.signature(function).parameters if options else {}
-    if any(one.kind is one.VAR_KEYWORD for one in taken.values()):
-        return dict(options)
-    return {key: value for key, value in options.items() if key in taken}
+        return fit.reserve(dev_periods=dev_periods, earned=False)
 
 
 def own_seeds(seed: int, count: int) -> list[int]:

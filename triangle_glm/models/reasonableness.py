@@ -17,6 +17,7 @@ from triangle_glm.errors import (
     STANDARD_ERROR_TOPIC,
     ModelError,
     Row,
+    format_amount,
     note,
     rows_where,
     silenced,
@@ -198,11 +199,6 @@ def report_left_out(
         )
     else:
         note(f"{fact} That does little to the reserve.")
-
-
-def format_amount(value: Any) -> str:
-    """Write an amount for a message."""
-    return f"{value:,.0f}" if 100 <= abs(value) < 1e15 else f"{value:.3g}"
 
 
 def name_largest(grid: Grid, values: FloatArray) -> str:

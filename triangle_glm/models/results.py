@@ -26,7 +26,7 @@ from triangle_glm.errors import (
 from triangle_glm.models import hooks
 from triangle_glm.models.trends import with_future_trend
 from triangle_glm.patterns import Pattern
-from triangle_glm.patterns.pattern import from_expected
+from triangle_glm.patterns.pattern import from_shares
 from triangle_glm.patterns.tails import DevPeriods, periods_of
 from triangle_glm.reserves import Reserve, ReserveSample
 from triangle_glm.reserves.basis import FutureCells, Horizon, RateLike
@@ -503,8 +503,7 @@ class Results:
 
     def _run_off(self, dev_periods: DevPeriods, earned: EarnedLike) -> tuple[Reserve, FloatArray]:
         """Return the reserve, and the variance of each year's result by origin and in total."""
-        with silenced("one_year"):
-            year = self.one_year(dev_periods=dev_periods, earned=earned)
+        year = self.one_year(dev_periods=dev_periods, earned=earned)
         # The one-year view has raised the caveats of this reserve.
         with silenced():
             reserve = self.reserve(dev_periods=dev_periods, earned=earned)
@@ -622,7 +621,8 @@ class Results:
         if cells.grid.shape[1] > (width := expected.shape[1]):
             tail = cells.scatter(self.project(cells).mean, np.nan)[:, width:]
             expected = np.hstack([expected, tail])
-        return from_expected(expected, self.triangle.grid)
+        complete = ~np.isnan(expected).any(axis=1)
+        return from_shares(expected[complete].sum(axis=0), self.triangle.grid)
 
     def summary(self) -> Summary:
         """Return the estimates and fit statistics, which print as text, HTML or LaTeX.

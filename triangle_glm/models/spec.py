@@ -70,8 +70,6 @@ def to_json(value: Any, other: Callable[[Any], Any]) -> Any:
             return {show(key): to_json(part, other) for key, part in value.items()}
         case list() | tuple() | range() | pd.Index():
             return [to_json(part, other) for part in value]
-        case set() | frozenset():
-            return to_json(sorted(value), other)
     return other(value)
 
 
@@ -485,13 +483,11 @@ def rebuilt(model: Model, data: Triangle | Segment) -> Any:
     return type(model)(data, **options)
 
 
-def without_hindsight(model: Any) -> Any:
+def without_hindsight(model: Model) -> Any:
     """Return the model with each nested fit of later data refitted to those data as they then stood.
 
     A fixed pattern that was learnt from later data cannot be refitted, and draws a warning.
     """
-    if not isinstance(model, Model):
-        return model
     grid, options = model.triangle.grid, dict(model.options)
     for name, value in model.options.items():
         if isinstance(value, Results):

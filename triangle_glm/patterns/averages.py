@@ -7,7 +7,7 @@ arithmetic is in `triangles.link_ratios`. The file ends with the usual exhibit o
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -28,7 +28,7 @@ from triangle_glm.errors import (
     warn,
 )
 from triangle_glm.triangles import Triangle
-from triangle_glm.triangles.grid import Grid
+from triangle_glm.triangles.grid import Grid, as_list
 from triangle_glm.triangles.link_ratios import (
     ROUNDING,
     Alpha,
@@ -290,16 +290,13 @@ def chain_ladder_shares(triangle: Triangle) -> FloatArray:
     empty = (before == 0) & (np.abs(after) <= ROUNDING * np.abs(links.after).sum(axis=0))
     back = np.where(empty, 1.0, safe_divide(before, np.maximum(after, 0.0)))
     claimed = np.logical_or.accumulate((np.abs(triangle.arrays.cumulative) > 0).any(axis=0))[:-1]
-    failures = {
-        "every link ratio there is unknown or excluded": ~links.used.any(axis=0),
-        "its sums are not both positive": (back < 0) | ((back == 0) & (claimed | (after < 0))),
-    }
-    for cause, steps in failures.items():
-        if steps.any():
-            raise ModelError(
-                f"The chain ladder has no factor from {grid.name_ages(steps)}: {cause}. Use "
-                "pattern='additive', or give a pattern."
-            )
+    failed = ~links.used.any(axis=0) | (back < 0) | ((back == 0) & (claimed | (after < 0)))
+    if failed.any():
+        raise ModelError(
+            f"The chain ladder has no factor from {grid.name_ages(failed)}: every link ratio there is "
+            "unknown or excluded, or its sums are not both positive. Use pattern='additive', or give "
+            "a pattern."
+        )
     if (empty & claimed).any():
         warn(
             f"No amounts lie behind the factor from {grid.name_ages(empty & claimed)}, so the pattern "
@@ -462,8 +459,7 @@ def average_table(triangle: Triangle, last: Any = (3, 5)) -> pd.DataFrame:
     """
     grid = triangle.grid
     rows: dict[str, FloatArray] = {}
-    counts = last if isinstance(last, Iterable) and not isinstance(last, str) else [last]
-    for count in (None, *counts):
+    for count in (None, *as_list(last)):
         links = LinkRatioRules.chosen(grid, last=count).links(triangle)
         with silenced():
             middle = LinkRatioRules.chosen(grid, last=count, drop_high=1, drop_low=1).links(

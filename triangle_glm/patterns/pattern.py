@@ -29,7 +29,7 @@ from triangle_glm.timeline.periods import (
     label_number,
     month_end,
 )
-from triangle_glm.triangles.grid import Grid
+from triangle_glm.triangles.grid import Grid, as_list
 
 _MOST_AGES = 10 * MAX_PERIODS
 _OLDEST = 12 * MAX_PERIODS
@@ -139,8 +139,8 @@ class Pattern:
             key=lambda step: step[0],
         )
         ages = _ages_of_steps([span for span, _ in steps], grain_months(grain))
-        values = [_factor(f"The factor from age {span[0]}", value) for span, value in steps]
-        values.append(_factor("The tail", tails[0]) if tails else 1.0)
+        values = [_factor(f"factors[{span[0]}]", value) for span, value in steps]
+        values.append(_factor("tail", tails[0]) if tails else 1.0)
         with np.errstate(over="ignore", divide="ignore"):
             return cls(ages, tuple(1 / np.cumprod(values[::-1])[::-1]), grain)
 
@@ -156,7 +156,7 @@ class Pattern:
         """
         rows = [(_age(label), value) for label, value in _labelled("cdf", cdf)]
         rows.sort(key=lambda row: row[0])
-        shares = (1 / _factor(f"The factor to ultimate at age {age}", x) for age, x in rows)
+        shares = (1 / _factor(f"cdf[{age}]", x) for age, x in rows)
         return cls(tuple(age for age, _ in rows), tuple(shares), grain)
 
     @classmethod
@@ -244,8 +244,7 @@ class Pattern:
         >>> pattern.at([6, 12, 18, 48]).developed.round(3).tolist()
         [0.119, 0.4, 0.654, 0.989]
         """
-        several = isinstance(ages, Iterable) and not isinstance(ages, str)
-        wanted = sorted(set(_checked_ages(ages if several else [ages])))  # type: ignore[arg-type]
+        wanted = sorted(set(_checked_ages(as_list(ages))))
         knots, shares = np.array(self.ages, dtype=float), np.array(self.to_date)
         found = developed_at(np.array(wanted, dtype=float), knots, shares, grain_months(self.grain))
         return replace(self, ages=tuple(wanted), to_date=tuple(found))
@@ -262,7 +261,7 @@ class Pattern:
         """
         return self
 
-    def _display(self) -> tuple[str, pd.DataFrame]:
+    def __repr__(self) -> str:
         title = f"Pattern of {ADJECTIVES[self.grain]} origins, by age in months"
         if isinstance(self.valuation, str):
             title += f", from data to {self.valuation}"
@@ -271,15 +270,8 @@ class Pattern:
             "cdf": self.cdf.map("{:.4f}".format),
             "developed": self.developed.map("{:.1%}".format),
         }
-        return title, pd.DataFrame(columns).fillna("").rename_axis(None)
-
-    def __repr__(self) -> str:
-        title, table = self._display()
+        table = pd.DataFrame(columns).fillna("").rename_axis(None)
         return f"{title}\n{table.to_string(max_rows=40)}"
-
-    def _repr_html_(self) -> str:
-        title, table = self._display()
-        return f"<p>{title}</p>{table.to_html(max_rows=40, border=0)}"
 
 
 def _labelled(name: str, values: Any) -> list[tuple[Any, Any]]:
@@ -291,11 +283,8 @@ def _labelled(name: str, values: Any) -> list[tuple[Any, Any]]:
     return list(values.items())
 
 
-def _factor(place: str, value: Any) -> float:
-    try:
-        return checked_number(place, value, "positive", 1e-9, 1e12)
-    except DataError:
-        raise DataError(f"{place} is {value!r}. It must be a positive number.") from None
+def _factor(name: str, value: Any) -> Any:
+    return checked_number(name, value, "a positive number", 1e-9, 1e12)
 
 
 def _age(label: Any) -> float:
@@ -400,11 +389,6 @@ def from_shares(amounts: FloatArray, grid: Grid, tail: float = 1.0) -> Pattern:
     return Pattern(tuple(ages), tuple(shares), GRAINS[grid.origin_months], _valuation(grid))
 
 
-def from_expected(expected: FloatArray, grid: Grid) -> Pattern:
-    """Return the pattern of expected increments by origin and period, over the complete origins."""
-    return from_shares(expected[~np.isnan(expected).any(axis=1)].sum(axis=0), grid)
-
-
 def shares_on(pattern: Pattern, grid: Grid, name: str = "pattern") -> FloatArray:
     """Return each development period's share of the ultimate, for the option called ``name``.
 
@@ -450,13 +434,12 @@ def _check_suits(pattern: Pattern, grid: Grid, name: str) -> None:
             f"one grain with {remedy('.regrain()', command='grain=', review='grain=')}, or give the "
             "pattern its right grain."
         )
-    if pattern.ages[:2] != (1, 2) or grid.dev_months == 1 or pattern.valuation is not None:
-        return
-    advice = f"A pattern's ages are months: this triangle's first is {grid.first_age}."
-    if pattern.ages[-1] <= grid.first_age:
-        raise DataError(f"{name}= ends at age {pattern.ages[-1]}, too soon to be used. {advice}")
-    if label_number(grid.ages[0]) != grid.first_age:
+    counts = pattern.ages[:2] == (1, 2) and grid.dev_months > 1 and pattern.valuation is None
+    if counts and (
+        pattern.ages[-1] <= grid.first_age or label_number(grid.ages[0]) != grid.first_age
+    ):
         raise DataError(
-            f"{name}= has the ages 1, 2, ..., which look like counts of periods. {advice} If they "
-            "are months, leave out the first."
+            f"{name}= has the ages 1, 2, ..., which look like counts of periods. A pattern's ages are "
+            f"months: this triangle's first is {grid.first_age}. If they are months, leave out the "
+            "first."
         )

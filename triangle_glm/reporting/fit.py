@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import os
 from dataclasses import dataclass, replace
 from functools import partial
@@ -35,8 +36,8 @@ from triangle_glm.errors import (
 from triangle_glm.evaluation.checks import too_large
 from triangle_glm.evaluation.influence import influence_table
 from triangle_glm.models.base import Results
-from triangle_glm.models.batch import own_options, valued
-from triangle_glm.models.spec import data_from_json, data_json, to_json
+from triangle_glm.models.batch import valued
+from triangle_glm.models.spec import data_json, to_json
 from triangle_glm.models.trends import with_future_trend
 from triangle_glm.patterns.tails import periods_of
 from triangle_glm.reporting import parts
@@ -95,8 +96,8 @@ def analyse(
     fit: Results, draws: int | None, seed: Any, inflate: Any, discount: Any, options: dict[str, Any]
 ) -> Analysis:
     """Compute the reserve and, given ``draws``, a bootstrap; each takes the options it knows."""
-    analytic = own_options(fit.reserve, options)
-    simulated = {} if draws is None else own_options(fit.bootstrap, options)
+    analytic = _taken_by(fit.reserve, options)
+    simulated = {} if draws is None else _taken_by(fit.bootstrap, options)
     if unused := [key for key in options if key not in analytic | simulated]:
         raise DataError(f"{unused[0]}= does not apply to this model's reserve. Leave it out.")
     if seed is not None and draws is None:
@@ -107,6 +108,10 @@ def analyse(
         with discounting_too(discounted and discounted.basis.discount):
             sample = valued(fit.bootstrap(draws, seed=seed, **simulated), inflate, discount)
     return Analysis(fit, nominal, discounted, sample, analytic, simulated, inflate, discount)
+
+
+def _taken_by(method: Any, options: dict[str, Any]) -> dict[str, Any]:
+    return {key: x for key, x in options.items() if key in inspect.signature(method).parameters}
 
 
 # The report
@@ -285,7 +290,7 @@ def recipe(analysis: Analysis, command: str | None) -> dict[str, str]:
 
 
 def _data_code(data: Any) -> str:
-    """Return the Python that builds a model's data, or raise if none is both short and exact."""
+    """Return the Python that builds a model's data, or raise if that would be too long."""
     if isinstance(data, dict):
         return f"{{{', '.join(f'{str(key)!r}: {_data_code(x)}' for key, x in data.items())}}}"
     if isinstance(data, Segment):
@@ -294,21 +299,7 @@ def _data_code(data: Any) -> str:
         raise DataError("These data are too many to write out.")
     with silenced():
         saved = data_json(data)
-    if not _same_triangle(data_from_json(saved), data):
-        raise DataError("A CSV file cannot hold this triangle.")
     return f"tg.read_triangle(io.StringIO({saved['csv']!r}), cumulative={saved['cumulative']})"
-
-
-def _same_triangle(again: Any, data: Triangle) -> bool:
-    """Tell whether a triangle came back from its file as it was, but for rounding."""
-    names = ("incremental", "cumulative", "exposure")
-    pairs = [(getattr(again.arrays, name), getattr(data.arrays, name)) for name in names]
-    return vars(again.grid.replace()) == vars(data.grid.replace()) and all(
-        new is old
-        if new is None or old is None
-        else np.allclose(new, old, 1e-11, 0, equal_nan=True)
-        for new, old in pairs
-    )
 
 
 def _keywords(options: dict[str, Any]) -> str:

@@ -24,6 +24,7 @@ from typing import Literal, TypeAlias
 import numpy as np
 import pandas as pd
 
+from triangle_glm._linalg import as_floats
 from triangle_glm._typing import BoolArray, FloatArray, IntArray
 from triangle_glm.errors import DataError, ModelError, note, remedy
 from triangle_glm.triangles.grid import Grid
@@ -35,7 +36,6 @@ RateLike: TypeAlias = (
     " | os.PathLike[str] | Rates"
 )
 
-ONE_YEAR_NOTE = "The errors are those of the next twelve months alone."
 # The part of the amounts that may fall after a curve's last term, and take its last rate.
 _MOST_BEYOND = 0.2
 # For each measure that is not payments: the words of a heading, and the note under a summary.
@@ -205,14 +205,12 @@ class Rates:
                     f"The curve is labelled {list(rate.index[:6])}. Give one rate for every future "
                     "year, from the first and without gaps."
                 )
-        try:
-            curve = np.array(rate, dtype=float)
-        except (TypeError, ValueError):
-            raise DataError(
-                f"rate={rate!r} must be a number, or one for each future year."
-            ) from None
+        curve = as_floats(rate)
         if curve.ndim > 1 or not (np.isfinite(curve) & (curve > -1)).all():
-            raise DataError("Each rate must be a finite number above -1: write 3% as 0.03.")
+            raise DataError(
+                "The rate must be a finite number above -1, or one for each future year: write 3% as "
+                "0.03."
+            )
         # A file's reader has already decided between fractions and per cents.
         if (curve >= 1).any() and not from_file:
             raise DataError(
@@ -322,6 +320,8 @@ class Basis:
     def notes(self) -> tuple[str, ...]:
         """The remarks that explain the basis under a summary."""
         meaning = _MEANINGS.get(self.measure or "", ())[1:]
+        if self.horizon == "one_year":
+            meaning += ("The errors are those of the next twelve months alone.",)
         return (*meaning, "The ultimate is not discounted.") if self.discount else meaning
 
     def check_cash_flow(self, figure: str) -> None:

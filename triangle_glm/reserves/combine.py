@@ -43,7 +43,7 @@ from triangle_glm.errors import (
     ranked,
     remedy,
 )
-from triangle_glm.reserves.basis import ONE_YEAR_NOTE, Basis, FutureCells, RateLike, Rates
+from triangle_glm.reserves.basis import Basis, FutureCells, RateLike, Rates
 from triangle_glm.reserves.reserve import Reserve, ReserveSample, variation
 from triangle_glm.reserves.simulation import Seed, fix_seed
 from triangle_glm.reserves.uncertainty import SimulatedUncertainty, Uncertainty
@@ -79,12 +79,14 @@ def combine(
     Returns
     -------
     Combination
-        A `Reserve`, and a `ReserveSample` too if every line is one.
+        A `Reserve`, and a `ReserveSample` too if every line is one. Otherwise the sum uses only
+        the lines' means and errors.
 
     Notes
     -----
     Unlike things are refused: different valuation dates, present values and nominal amounts, unpaid
     claims and an IBNR, one-year errors and those to ultimate, or past accidents and whole origins.
+    Lines whose origins have no dates are taken to share the valuation.
 
     Each line is discounted on its own grain, so the present values add up exactly. Lines may also
     be discounted first, each at its own rate. Where every line has a skewness so has the total, for
@@ -112,23 +114,18 @@ def combine(
             )
     keys = pd.Index(list(parts), tupleize_cols=False)
     matrix = None if correlation is None else correlation_matrix(correlation, keys)
-    simulated = [isinstance(part, ReserveSample) for part in parts.values()]
     certain = [label(key) for key, part in parts.items() if not part.has_error]
     with collect_caveats() as caught:
         _check_valuations({key: part.future.grid for key, part in parts.items()})
         _check_cover(parts)
         basis = common_basis(parts)
-        if basis.horizon == "one_year":
-            note(ONE_YEAR_NOTE, topic="one_year")
-        if all(simulated):
+        if all(isinstance(part, ReserveSample) for part in parts.values()):
             pairing = _pairing(parts, matrix, seed)
             total: Combination = CombinedSample(
                 parts, title=f"{title}, simulated", basis=basis, pairing=pairing
             )
         else:
             total = Combination(parts, matrix, title=title, basis=basis)
-            if any(simulated):
-                note("Not every line is simulated, so the sum uses only their means and errors.")
         if certain:
             note(f"The sum has no error, because no uncertainty= is named for {listing(certain)}.")
             total = total.replace(uncertainty=None)
@@ -150,7 +147,8 @@ def combine(
 class Combination(Reserve):
     """A `Reserve` that is the sum of several lines, as `combine` returns it.
 
-    ``by_origin()`` and ``by_calendar()`` have the longest periods that any line has.
+    ``by_origin()`` and ``by_calendar()`` have the longest periods that any line has. If origin
+    periods start in different months, each counts where it starts.
 
     Attributes
     ----------
@@ -599,13 +597,6 @@ def _check_valuations(grids: Mapping[Hashable, Grid]) -> None:
             f"The lines are valued at different dates: {listing(found)}. Bring their data to one "
             "date, with as_of= if need be."
         )
-    undated = [label(key) for key, grid in grids.items() if grid.start is None]
-    if undated and len(grids) > 1:
-        note(f"The origins of {listing(undated)} have no dates, so one valuation is assumed.")
-    length = max(grid.origin_months for grid in grids.values())
-    phases = {int(x.latest_months[0]) for x in grids.values() if x.origin_months == length}
-    if len({phase % length for phase in phases}) > 1:
-        note("The lines' origin periods start in different months. Each counts where it starts.")
 
 
 def _each_line(parts: Mapping[Hashable, Reserve]) -> Iterator[tuple[str, Reserve]]:

@@ -39,8 +39,17 @@ import numpy as np
 
 from triangle_glm._linalg import safe_divide
 from triangle_glm._typing import FloatArray, IntArray
-from triangle_glm.errors import DataError, ModelError, listing, note, remedy, silenced, warn
-from triangle_glm.reserves.basis import ONE_YEAR_NOTE, Basis, FutureCells, Horizon
+from triangle_glm.errors import (
+    DataError,
+    ModelError,
+    format_amount,
+    listing,
+    note,
+    remedy,
+    silenced,
+    warn,
+)
+from triangle_glm.reserves.basis import Basis, FutureCells, Horizon
 from triangle_glm.reserves.reserve import Reserve
 from triangle_glm.reserves.simulation import Block, Kernel, errors_scaled, wrapped
 from triangle_glm.reserves.uncertainty import AnalyticUncertainty, Independent, Linear, Sum
@@ -271,11 +280,10 @@ def _interpolation_factors(reported: Reported, grid: Grid, *, builds_on_latest: 
         factors = _for_link_ratios(old, shares, early)
     else:
         factors = np.full(old.shape[0], _for_increments(old, shares, early))
-    low, high = f"{factors.min():.1f}", f"{factors.max():.1f}"
     note(
         f"The last diagonal covers {reported.last_months} of {old.dev_months} months, so the earlier "
         "ones are interpolated to its anniversaries. That smooths them, and the errors are "
-        f"multiplied by {low if low == high else f'up to {high}'} to allow for it.",
+        f"multiplied by up to {factors.max():.1f} to allow for it.",
         topic="interpolated",
     )
     if grid.lengths[-1] == 1 and grid.first_age < old.first_age == old.origin_months:
@@ -418,8 +426,6 @@ class Coverage:
             horizon=self.horizon,
             negative_share=int(np.count_nonzero(arrays.incremental < 0)) / known,
         )
-        if self.horizon == "one_year":
-            note(ONE_YEAR_NOTE, topic="one_year")
         if not len(self.cells):
             _explain_full_square(grid)
         if not (self.splits or grid.underwriting or grid.elapsed[-1] < 1):
@@ -441,8 +447,8 @@ class Coverage:
             amount = unexpired(grid.elapsed, self._to_date, to_come).sum()
             note(
                 f"At {grid.valuation_label()} {_progress(grid, grid.elapsed, 'over')}, so "
-                f"{_amount(amount)} of the reserve of {_amount(to_come.sum())} is for accidents "
-                "that have not happened yet.",
+                f"{format_amount(amount)} of the reserve of {format_amount(to_come.sum())} is for "
+                "accidents that have not happened yet.",
                 topic="unexpired",
             )
         return reserve.replace(basis=basis, title=title)
@@ -457,7 +463,7 @@ class Coverage:
         note(
             f"Accidents after {grid.valuation_label()} are left out: "
             f"{_progress(grid, shares, 'earned')}, and the rest is expected to cost "
-            f"{_amount(left_out.sum())}.",
+            f"{format_amount(left_out.sum())}.",
             topic="unexpired",
         )
         outrun = (to_come > 0) & (left_out > to_come * (1 + 1e-9))
@@ -465,7 +471,7 @@ class Coverage:
             excess = (left_out - to_come)[outrun]
             text = (
                 f"The model expects more to date for {grid.name_origins(outrun)} than the earned share "
-                f"of its ultimate, which leaves a reserve of {_amount(-excess.sum())} there. If "
+                f"of its ultimate, which leaves a reserve of {format_amount(-excess.sum())} there. If "
                 "accidents are seasonal or the business is shrinking, give the true shares by origin "
                 f"in {remedy('earned=', command='--earned-shares')}, or earned=False for whole origins."
             )
@@ -498,7 +504,3 @@ def _progress(grid: Grid, shares: FloatArray, word: str) -> str:
         f"origin {show(grid.origins[k])} is {shares[k]:.0%} {word}"
         for k in np.flatnonzero(shares < 1)
     )
-
-
-def _amount(value: float) -> str:
-    return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"

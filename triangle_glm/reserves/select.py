@@ -20,7 +20,7 @@ import numbers
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -47,7 +47,7 @@ from triangle_glm.errors import (
 from triangle_glm.patterns import Pattern
 from triangle_glm.patterns.averages import chain_ladder_shares
 from triangle_glm.patterns.pattern import run_off, shares_on
-from triangle_glm.reserves.basis import ONE_YEAR_NOTE, Basis, FutureCells
+from triangle_glm.reserves.basis import Basis, FutureCells
 from triangle_glm.reserves.combine import Combination
 from triangle_glm.reserves.earned import (
     DATA_TOPICS,
@@ -68,6 +68,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+    from triangle_glm.models.results import Results
+
 # The multiple of the largest amount to date beyond which an origin's reserve is absurd.
 _ABSURD = 20
 # The part of the reserve up to which negative ultimates are only warned of.
@@ -79,21 +81,15 @@ _NEAR, _MOST_CV = 2.0, 0.5
 _MATERIAL = 0.1
 
 
-class SupportsReserve(Protocol):
-    """A fit of any model: see `Results`."""
-
-    def reserve(self, *, earned: EarnedLike = None) -> Reserve: ...
-
-
 def select(
     data: Segment | Triangle,
-    fits: Mapping[Any, SupportsReserve | Reserve],
+    fits: Mapping[Any, Results | Reserve],
     *,
     weights: pd.DataFrame | Mapping[Any, Any] | FloatArray,
     ultimates: ByOrigin | None = None,
     earned: EarnedLike = None,
-    pattern: str | int | SupportsReserve | Reserve | Pattern | None = None,
-    uncertainty: str | int | SupportsReserve | Reserve | None = None,
+    pattern: str | int | Results | Reserve | Pattern | None = None,
+    uncertainty: str | int | Results | Reserve | None = None,
     keep: Literal["cv", "se"] = "cv",
 ) -> Selection:
     """Book a reserve from the ultimates of several methods, weighted by origin.
@@ -170,20 +166,16 @@ def select(
 
         case = given.latest["incurred"] - paid if "incurred" in given.latest else None
         _check_ultimates(given, unpaid, typed)
-        _note_low_ultimates(grid, paid, case, unpaid, typed, by_method)
+        _check_typed(grid, paid, typed, by_method)
         payout, beyond, followed = _payout(given, pattern, table, unpaid, shares)
         cells, flows = replace(FutureCells.of(grid, paid), case=case), unpaid[:, None] * payout
         basis, errors = Basis(measure="paid", earned=shares), None
-        if source is None:
-            note("A weighted mean of methods has no error of its own: uncertainty= gives it one.")
-        else:
+        if source is not None:
             note(
                 "A weighted mean of methods has no error of its own. The errors are those of "
                 f"{source.name}, with each origin's {_KEPT[keep]} kept."
             )
             basis = replace(basis, horizon=source.reserve.basis.horizon)
-            if basis.horizon == "one_year":
-                note(ONE_YEAR_NOTE, topic="one_year")
             incurred = source.measure != "paid"
             errors = _rescaled(source.reserve, cells, flows, keep, incurred=incurred)
 
@@ -255,11 +247,6 @@ class Workings:
     payout: FloatArray
     beyond: FloatArray
     followed: tuple[Any, ...]
-
-    def __post_init__(self) -> None:
-        for part in vars(self).values():
-            if isinstance(part, np.ndarray):
-                part.flags.writeable = False
 
     @property
     def ultimate(self) -> FloatArray:
@@ -371,7 +358,6 @@ class _Inputs:
             self.paid, incurred = data.paid, data.incurred
         elif isinstance(data, Triangle) and data.arrays.measure in (None, "paid"):
             self.paid, incurred = data, None
-            note("The triangle is taken as paid. Without incurred amounts, IBNR is not split off.")
         else:
             what = data.arrays.measure if isinstance(data, Triangle) else type(data).__name__
             raise DataError(
@@ -392,9 +378,9 @@ class _Inputs:
     def _project(self, name: Any, given: Any, place: str) -> _Projected:
         """Return the projection of a fit, or a reserve as it stands; messages call it ``place``."""
         if not (isinstance(given, Reserve) or hasattr(type(given), "reserve")):
-            advice = "Call .fit() on it" if hasattr(given, "fit") else "Type amounts in ultimates="
             raise DataError(
-                f"{place} is a {type(given).__name__}, not a fit or a reserve. {advice}."
+                f"{place} is a {type(given).__name__}, not a fit or a reserve. Call .fit() on a model, "
+                "or type amounts in ultimates=."
             )
         try:
             with collect_caveats(quiet=True) as caught:
@@ -470,14 +456,10 @@ def _measure_of(
             "grain and valuation."
         )
     if label is not None and label not in latest:
-        advice = (
-            "Select on a tg.Segment(paid=..., incurred=...)."
-            if label == "incurred"
-            else "Use a model of the paid or the incurred amounts."
-        )
         raise DataError(
             f"{name} projects {label.replace('_', ' ')} amounts, and {other} has only "
-            f"{' and '.join(latest)}. {advice}"
+            f"{' and '.join(latest)}. Use a model of those, or for incurred amounts select on a "
+            "tg.Segment(paid=..., incurred=...)."
         )
     differs = {}
     for measure in latest if label is None else [label]:
@@ -540,17 +522,13 @@ def _table(given: Any, names: Sequence[Any], grid: Grid) -> FloatArray:
         given = {name: {k: row.get(name) for k, row in given.items()} for name in methods}
     if isinstance(given, Mapping | pd.Series | pd.DataFrame):
         table: FloatArray = np.zeros(shape)
-        seen = set()
         for name, weights in given.items():
-            if name not in names or name in seen:
-                problem = (
-                    "twice." if name in seen else f"which is not a method.{nearest(name, names)}"
-                )
+            if name not in names or list(given.keys()).count(name) > 1:
                 raise DataError(
-                    f"weights= names {name}, {problem} Give a column to each of {listing(names)}, "
-                    "and a row to each origin."
+                    f"weights= names {name}, which is not a method or is named twice."
+                    f"{nearest(name, names)} Give a column to each of {listing(names)}, and a row to "
+                    "each origin."
                 )
-            seen.add(name)
             absent = None if isinstance(weights, numbers.Real) else np.nan
             table[:, names.index(name)] = grid.by_origin(
                 weights, f"weights[{name!r}]", absent=absent
@@ -605,22 +583,9 @@ def _check_ultimates(given: _Inputs, unpaid: FloatArray, typed: FloatArray) -> N
             )
 
 
-def _note_low_ultimates(
-    grid: Grid,
-    paid: FloatArray,
-    case: FloatArray | None,
-    unpaid: FloatArray,
-    typed: FloatArray,
-    by_method: FloatArray,
-) -> None:
-    """Note typed ultimates, and ultimates below the paid or the incurred amount."""
-
-    def gap(origins: BoolArray, amounts: FloatArray) -> str:
-        return f"{grid.name_origins(origins)}, by {-amounts[origins].sum():,.0f} in all"
-
+def _check_typed(grid: Grid, paid: FloatArray, typed: FloatArray, by_method: FloatArray) -> None:
+    """Warn of typed ultimates that look like slips."""
     rounding = 1e-9 * np.abs(paid)
-    if (entered := ~np.isnan(typed)).any():
-        note(f"The ultimate of {grid.name_origins(entered)} is typed in.")
     if (large := (typed > 4 * by_method.max(axis=1)) & (by_method > 0).any(axis=1)).any():
         warn(
             f"The typed ultimate of {grid.name_origins(large)} is over four times every method's. "
@@ -629,15 +594,10 @@ def _note_low_ultimates(
         )
     if (mistyped := (typed < paid - rounding) & (typed < by_method.min(axis=1) - rounding)).any():
         warn(
-            f"The typed ultimate is below the amount paid for {gap(mistyped, unpaid)}, and below "
-            "every method's. ultimates= takes ultimates, not reserves.",
+            f"The typed ultimate is below the amount paid for {grid.name_origins(mistyped)}, by "
+            f"{(paid - typed)[mistyped].sum():,.0f} in all, and below every method's. ultimates= takes "
+            "ultimates, not reserves.",
             stake=paid[mistyped].sum(),
-        )
-    elif (overpaid := unpaid < -rounding).any():
-        note(f"The ultimate is below the amount paid for {gap(overpaid, unpaid)}.")
-    if case is not None and (redundant := unpaid - case < -rounding).any():
-        note(
-            f"IBNR is negative: the ultimate is below incurred for {gap(redundant, unpaid - case)}."
         )
 
 

@@ -164,7 +164,7 @@ def test_bad_options_are_refused(options):
 def test_data_that_are_not_several_triangles_on_one_grid_are_refused():
     auto = liability()["Auto"]
     for data, words in [
-        (auto, "several triangles"),
+        (auto, "triangles at once"),
         ({"Auto": auto}, "from 2 to 40"),
         ({"Auto": auto, "Motor": tg.datasets.load("uk_motor")}, "Motor"),
     ]:

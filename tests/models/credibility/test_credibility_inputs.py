@@ -33,7 +33,7 @@ def test_a_pattern_may_come_from_any_fit_or_be_written_either_way():
     for pattern in mack, tg.GLM(TAYLOR_ASHE).fit(), plain:
         fit = tg.CapeCod(TAYLOR_ASHE, pattern=pattern).fit()
         assert_allclose(fit.reserve().by_origin(), plain.reserve().by_origin())
-    for pattern in table, table["share"], table["developed"], mack.to_pattern():
+    for pattern in table["share"], table["developed"], mack.to_pattern():
         reserve = tg.CapeCod(TAYLOR_ASHE, pattern=pattern).fit().reserve()
         assert_allclose(reserve.cells, plain.reserve().cells)
         assert "pattern as known" in reserve.notes[0]
@@ -98,10 +98,10 @@ def test_an_age_whose_movements_cancel_leaves_the_error_of_the_order_of_macks(mo
         assert_allclose(fit.bootstrap(4000, seed=1, method=method).se, fit.reserve().se, rtol=0.06)
 
 
-def test_a_late_age_that_falls_is_a_note_and_no_warning():
+def test_a_late_age_that_falls_draws_no_warning():
     rows = [[900, 1100, 1140, 1132, 1132], [980, 1210, 1245, 1240], [850, 1030, 1072], [1040, 1290]]
     fit = tg.CapeCod(tg.Triangle([*rows, [960]], cumulative=True, exposure=1500)).fit()
-    assert any("negative at age 4" in text for text in fit.notes)
+    assert fit.pattern[4] < 0
     assert not fit.warnings
 
 

@@ -48,7 +48,7 @@ def test_loss_ratios_may_be_a_mapping_a_series_or_a_list_and_give_negative_reser
     for prior in list(ratios), labelled, labelled.to_dict():
         reserve = tg.ExpectedLoss(TAYLOR_ASHE, prior=prior).fit().reserve()
         assert_allclose(reserve.by_origin()["reserve"], ratios * PREMIUM - TAYLOR_ASHE.latest)
-    assert any("already exceeds" in text for text in reserve.notes)
+    assert reserve.by_origin()["reserve"].min() < 0
 
 
 def test_the_pattern_times_the_expected_loss_and_a_finished_origin_settles_at_once():

@@ -121,11 +121,11 @@ def test_the_draws_are_centred_on_the_reserve_in_every_view_and_repeat():
 
 def test_a_refit_refuses_another_fits_pattern_and_says_that_the_tail_is_fixed():
     fit = tg.CapeCod(TAYLOR_ASHE, pattern=tg.Mack(TAYLOR_ASHE).fit()).fit()
-    assert "taken as the chain ladder's" in text_of(fit.reserve())
+    assert "as the chain ladder method" in text_of(fit.reserve())
     with pytest.raises(tg.ModelError, match="another fit stays fixed"):
         refit(fit)
     fit = tg.CapeCod(TAYLOR_ASHE, tail="exponential").fit()
-    assert "the tail is taken as known" in text_of(refit(fit, 50))
+    assert "tail is taken as known" in text_of(refit(fit, 50))
     with pytest.warns(tg.TriangleWarning, match="leave out the tail"):
         assert_allclose(refit(fit, 50, dev_periods=10).total, fit.reserve(dev_periods=10).total)
 

@@ -67,9 +67,7 @@ class HertigResults(LinkRatioResults):
     [0.189, 0.097]
     """
 
-    @property
-    def title(self) -> str:
-        return "Hertig's lognormal link ratios"
+    title = "Hertig's lognormal link ratios"
 
     def _mean_factors(self, variance: FloatArray) -> FloatArray:
         estimates, grid = self._estimates, self.triangle.grid

@@ -22,7 +22,7 @@ import numpy as np
 from triangle_glm._linalg import safe_divide, standardised, sums_before
 from triangle_glm._options import option, with_options
 from triangle_glm._typing import BoolArray, FloatArray, IntArray
-from triangle_glm.errors import STANDARD_ERROR_TOPIC, ModelError, note, rows_alike, warn
+from triangle_glm.errors import STANDARD_ERROR_TOPIC, ModelError, rows_alike, warn
 from triangle_glm.models.chain_ladder.model import (
     ByStep,
     LinkRatioModel,
@@ -40,7 +40,6 @@ from triangle_glm.reserves.simulation import Block, Kernel, Tally
 from triangle_glm.reserves.uncertainty import AnalyticUncertainty, ErrorPart, Rule
 from triangle_glm.triangles.link_ratios import (
     ROUNDING,
-    Alpha,
     FactorEstimates,
     Links,
     Stack,
@@ -157,7 +156,7 @@ class Mack(LinkRatioModel["MackResults"]):
 
     def estimate(self) -> MackResults:
         links = self._links()
-        _check_amounts(Stack.of(self.triangle.arrays), links, self._average.alpha)
+        _check_amounts(Stack.of(self.triangle.arrays), links)
         return MackResults(self, self._average, links, self._estimates(links))
 
     def _links(self) -> Links:
@@ -172,7 +171,7 @@ def mack_totals(stack: Stack) -> tuple[FloatArray, FloatArray]:
     """Return each triangle's reserve and error under `Mack`'s defaults, with a single fit's checks."""
     start, base = starting_points(stack)
     fit = chain_ladder_total(stack, start, base)
-    _check_amounts(stack, fit.links, 1)
+    _check_amounts(stack, fit.links)
     check_exclusions(stack)
     check_support(stack.grid, fit.links, ~fit.supported, start, base)
     warn_of_borrowed_sigmas(stack.grid, fit.steps.variance, fit.borrowed)
@@ -180,7 +179,7 @@ def mack_totals(stack: Stack) -> tuple[FloatArray, FloatArray]:
     return fit.reserve, fit.se
 
 
-def _check_amounts(stack: Stack, links: Links, alpha: Alpha) -> None:
+def _check_amounts(stack: Stack, links: Links) -> None:
     """Warn of the amounts that lie outside Mack's model."""
     for row, negative in rows_alike(stack.cumulative < 0, 2):
         warn(
@@ -188,13 +187,11 @@ def _check_amounts(stack: Stack, links: Links, alpha: Alpha) -> None:
             "the signed amounts and variances their sizes; check that the factors make sense.",
             row=row,
         )
-    by_volume = np.ndim(alpha) == 0 and alpha == 1
     for row, jumps in rows_alike((links.before == 0) & (links.after != 0), 2):
-        counted = by_volume or (jumps & (alpha == 1)).any()
-        role = "counts in the factor but not in sigma" if counted else "is left out"
         warn(
             f"The amount moves from zero at {name_links(stack.grid, jumps)}, which Mack's model "
-            f"does not allow. That link {role}, so the error may be too low.",
+            "does not allow. That link counts in a volume-weighted factor but not in sigma, so the "
+            "error may be too low.",
             topic=STANDARD_ERROR_TOPIC,
             row=row,
         )
@@ -217,12 +214,6 @@ class MackResults(LinkRatioResults):
         if self.averaging.geometric is not None or np.ndim(self._alpha):
             return f"{self.model._name}, {self.averaging.weights} averages"
         return str(self.model._name) + (f", alpha {self._alpha:g}" if self._alpha != 1 else "")
-
-    def _facts(self) -> dict[str, object]:
-        error = (
-            {} if self.model.mse == "mack" else {"Estimation error": "with the independence term"}
-        )
-        return {"Weights": self.averaging.weights, **error}
 
     @property
     def _alphas(self) -> FloatArray:
@@ -323,11 +314,6 @@ class MackResults(LinkRatioResults):
     def one_year_view(self, cells: FutureCells) -> OneYearView:
         chain, alpha = self._chain(cells), self._alphas
         revision = self._revision(chain, 1)
-        if len(chain.steps.factor) > len(self._fixed):
-            note(
-                "In the one-year view an origin's whole tail becomes known in the year in which it "
-                "starts, and the tail factor of the others is not revised."
-            )
         errors = ErrorPart.pair(partial(_variances, chain, alpha, revision))
         return OneYearView(
             partial(Reserve, cells, chain.mean, *errors, title=f"{self.title}, one-year view"),

@@ -15,7 +15,6 @@ generalised least squares with that gives ``A`` and its covariance. The process 
 from __future__ import annotations
 
 import operator
-from collections import defaultdict
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial, reduce
@@ -27,7 +26,7 @@ import pandas as pd
 from triangle_glm._linalg import psd_root, safe_divide, standardised, whitening
 from triangle_glm._options import number, option, with_options
 from triangle_glm._typing import BoolArray, FloatArray, IntArray
-from triangle_glm.errors import DataError, ModelError, listing, note, silenced, warn, within
+from triangle_glm.errors import DataError, ModelError, listing, silenced, warn, within
 from triangle_glm.models import hooks
 from triangle_glm.models.base import Model, Results, checked_triangle
 from triangle_glm.models.reasonableness import Compared, heaviest_future, warn_if_far
@@ -98,8 +97,8 @@ class MultivariateChainLadder(Model["MultivariateResults"]):
         label="Last steps fitted separately",
         check=number("a whole number from 0 up", 0, whole=True),
         doc="""Fit this many last steps, which have too few link ratios for a covariance, as
-        separate chain ladders. Any other step whose covariance is singular is too, with a
-        warning.""",
+        separate, independent chain ladders. Any other step whose covariance is singular is too,
+        with a warning.""",
     )
     general: bool = option(
         False,
@@ -153,8 +152,6 @@ class MultivariateChainLadder(Model["MultivariateResults"]):
                     f"In {name} the amount to date of {grid.name_origins(unknown)} is unknown, "
                     "so there is nothing to project. Give it, or leave that origin out."
                 )
-        if any((x.arrays.excluded != total.arrays.excluded).any() for x in triangles.values()):
-            note("A link ratio that is excluded from one triangle is left out of all.")
         separate = LinkResiduals(list(triangles.values()), total.arrays.excluded)
         links, steps = separate.links, _separate_steps(triangles, separate, grid)
         shared = np.asarray((links.used & (links.before > 0)).all(axis=0))
@@ -173,11 +170,6 @@ class MultivariateChainLadder(Model["MultivariateResults"]):
                 f"{len(joint) - int(short.argmax())}.",
                 topic="separate steps",
             )
-        if self.separate_last:
-            note(
-                f"The last {min(self.separate_last, len(steps))} step(s) are separate chain ladders, "
-                "which are taken as independent."
-            )
         used = np.where(joint, shared, links.used.all(axis=0))
         return MultivariateResults(self, steps, joint, used, separate)
 
@@ -188,8 +180,8 @@ class MultivariateChainLadder(Model["MultivariateResults"]):
 
     def _join_steps(self, steps: list[JointStep], links: Links, shared: BoolArray) -> BoolArray:
         """Replace separate steps by joint ones where the ``shared`` links allow, and mark those."""
-        joint = np.zeros(len(steps), dtype=bool)
-        failed: dict[str, BoolArray] = defaultdict(lambda: np.zeros_like(joint))
+        joint, failed = np.zeros((2, len(steps)), dtype=bool)
+        fewest = max(len(self.inputs), self._width + 1)
         for k in range(len(steps) - self.separate_last):
             before, after = (side[:, shared[:, k], k].T for side in (links.before, links.after))
             if len(before) == links.used[..., k].any(axis=0).sum() == 1 and k >= 2:
@@ -199,17 +191,15 @@ class MultivariateChainLadder(Model["MultivariateResults"]):
                 steps[k] = steps[k]._replace(
                     sigma=sigma, covariance=np.diag(sigma.diagonal() / before[0])
                 )
-            elif len(before) < max(len(self.inputs), self._width + 1):
-                failed["there are too few link ratios for a joint estimate"][k] = True
-            elif (step := self._regression(before, after)) is None:
-                cause = "the covariance is singular: too few link ratios vary independently"
-                failed[cause][k] = True
+            elif len(before) < fewest or (step := self._regression(before, after)) is None:
+                failed[k] = True
             else:
                 steps[k], joint[k] = step, True
-        for cause, where in failed.items():
+        if failed.any():
             warn(
-                f"From {self.triangle.grid.name_ages(where)} {cause}. Separate chain ladders are used "
-                "there, so the error of the sum takes the triangles as independent in those steps.",
+                f"From {self.triangle.grid.name_ages(failed)} too few link ratios vary independently, "
+                "so their covariance is singular. Separate chain ladders are used there, and the error "
+                "of the sum takes the triangles as independent in those steps.",
                 topic="separate steps",
             )
         return joint
@@ -253,15 +243,11 @@ class MultivariateChainLadder(Model["MultivariateResults"]):
 
 
 def _checked_triangles(triangles: object) -> dict[Hashable, Triangle]:
-    if not isinstance(triangles, Mapping):
+    if not (isinstance(triangles, Mapping) and 2 <= len(triangles) <= _MOST_TRIANGLES):
         raise DataError(
-            f"MultivariateChainLadder fits several triangles at once, not a {type(triangles).__name__}"
-            ". Give it a Portfolio, or a dictionary such as {'motor': motor, 'home': home}."
-        )
-    if not 2 <= len(triangles) <= _MOST_TRIANGLES:
-        raise DataError(
-            f"MultivariateChainLadder takes from 2 to {_MOST_TRIANGLES} triangles, and has "
-            f"{len(triangles):,}. Use Mack for one, and Portfolio.total for many."
+            f"MultivariateChainLadder takes from 2 to {_MOST_TRIANGLES} triangles at once: a "
+            "Portfolio, or a dictionary such as {'motor': motor, 'home': home}. Use Mack for one, "
+            "and Portfolio.total for many."
         )
     found = {name: checked_triangle(member) for name, member in triangles.items()}
     first = next(iter(found))

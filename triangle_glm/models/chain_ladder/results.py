@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 from triangle_glm._typing import BoolArray, FloatArray, IntArray
-from triangle_glm.errors import ModelError, collect_caveats, listing, relay, warn
+from triangle_glm.errors import ModelError, collect_caveats, relay, warn
 from triangle_glm.models import hooks
 from triangle_glm.models.base import Results
 from triangle_glm.models.chain_ladder.model import (
@@ -34,7 +34,6 @@ from triangle_glm.patterns.pattern import Pattern, from_shares
 from triangle_glm.patterns.tails import DevPeriods, first_full_step, periods_of, tail_error
 from triangle_glm.reserves.basis import FutureCells
 from triangle_glm.reserves.simulation import Block, Sampler, Tally
-from triangle_glm.timeline.periods import show
 from triangle_glm.triangles.link_ratios import (
     ChainSteps,
     FactorEstimates,
@@ -43,6 +42,7 @@ from triangle_glm.triangles.link_ratios import (
     carry_forward,
     macks_rule,
     multiplier,
+    name_links,
     origin_reserves,
     squared_errors,
     starting_points,
@@ -510,16 +510,15 @@ class LinkRatioResults(Results):
         )
         return [super().panels()[0], steps]
 
-    def _facts(self) -> dict[str, object]:
-        """Return the lines of the summary that are the model's own."""
-        return {}
-
     def describe(self) -> hooks.Description:
         model, grid, ratios = self.model, self.triangle.grid, self._estimates.ratios
         table = pd.DataFrame({"factor": self.params, "std err": self.bse, "sigma": self.sigma})
         table["to ultimate"] = to_ultimate(self._steps.factor)[:-1]
         table["link ratios"] = [*ratios.tolist(), 0][: len(table)]
-        facts = self._facts() | {"Link ratios in the fit": int(ratios.sum())}
+        facts: dict[str, object] = {"Weights": self.averaging.weights}
+        if model.options.get("mse") == "independence":
+            facts["Estimation error"] = "with the independence term"
+        facts["Link ratios in the fit"] = int(ratios.sum())
         facts["Missing sigmas"] = SIGMA_RULES.get(model._sigmas.rule, model._sigmas.rule)
         if (last := model._rules.last) is not None:
             uniform = len(set(last.tolist())) == 1 and np.isfinite(last[0])
@@ -528,11 +527,11 @@ class LinkRatioResults(Results):
             facts["Tail"] = f"{model._tail.source}, paid over {len(self._tail_parts)} period(s)"
         notes = []
         if (excluded := (self.triangle.arrays.excluded & ~grid.future)[:, 1:]).any():
-            notes.append(f"Link ratios left out: {self._name_links(excluded)}.")
+            notes.append(f"The link ratios into {name_links(grid, excluded, 12)} are left out.")
         if (trimmed := model._rules.candidates(self.triangle).used & ~self._links.used).any():
             notes.append(
-                f"Link ratios dropped for their size: {self._name_links(trimmed)}. The sigmas are "
-                "those of the rest, so the error does not allow for such outcomes."
+                f"The link ratios into {name_links(grid, trimmed, 12)} are dropped for their size. "
+                "The sigmas are those of the rest, so the error does not allow for such outcomes."
             )
         if self._fixed.any():
             notes.append(
@@ -542,9 +541,3 @@ class LinkRatioResults(Results):
         if (own := model._sigmas.own) is not None and not np.isnan(own).all():
             notes.append(f"The sigma from {grid.name_ages(~np.isnan(own))} is given.")
         return hooks.Description(facts, {"Development factors": table}, notes)
-
-    def _name_links(self, links: BoolArray) -> str:
-        grid = self.triangle.grid
-        labels = grid.step_labels()
-        names = (f"{labels[k]} of {show(grid.origins[i])}" for i, k in np.argwhere(links))
-        return listing(names, int(links.sum()), most=12)

@@ -41,7 +41,7 @@ from numpy.typing import ArrayLike
 from triangle_glm._linalg import safe_divide
 from triangle_glm._options import checked_number, number, option, with_options
 from triangle_glm._typing import FloatArray
-from triangle_glm.errors import DataError, ModelError, listing, note, silenced, warn
+from triangle_glm.errors import DataError, ModelError, listing, silenced, warn
 from triangle_glm.models.adjustments import CLAIM_LEVEL_OPTION, on_level, relative_index
 from triangle_glm.models.base import Model
 from triangle_glm.models.credibility.errors import Assumptions, CredibilitySolution
@@ -160,7 +160,7 @@ class CredibilityModel(Model[CredibilityResults]):
         triangle = self._deflated()
         if (exposure := triangle.arrays.exposure) is not None:
             triangle = altered(triangle, exposure=exposure * self._adjustment[:, None])
-        if triangle.arrays.exposure is None:
+        else:
             warn(
                 "The triangle has no exposure, so every origin is given an exposure of 1. If their "
                 f"volumes differ, add it with {add_exposure()}."
@@ -330,7 +330,7 @@ class CredibilityModel(Model[CredibilityResults]):
         return widened
 
     def _check_data(self, shares: FloatArray, experience: Experience) -> None:
-        """Check the claims to date against the prior, and remark on a pattern that falls."""
+        """Check the claims to date against the prior, and warn of factors that are given as shares."""
         if self._prior is None and not experience.seen.any():
             raise ModelError(
                 "No observed cell has both exposure and a share of the pattern, so the level of "
@@ -347,25 +347,16 @@ class CredibilityModel(Model[CredibilityResults]):
             )
         if claims == 0 and expected == 0:
             warn("No claims are observed or expected, so the reserve is zero.")
-        elif claims < 0:
-            warn(
-                "The claims to date add up to less than zero, so the loss ratios may make no sense."
-            )
         elif claims > 0 and not expected / _FAR_OFF <= claims <= expected * _FAR_OFF:
             warn(
                 f"The prior expects {format_amount(float(expected))} to date, against the "
                 f"{format_amount(claims)} observed. It must be a ratio to the exposure: write 70% as "
                 "0.7, and check the units."
             )
-        if (shares < 0).any():
-            ages = self.triangle.grid.extended(len(shares)).name_ages(shares < 0)
-            text = (
-                f"The pattern's share is negative at {ages}, so amounts are expected to fall there."
+        if self._pattern.source == "given" and shares[0] > 1:
+            warn(
+                f"The pattern starts above the ultimate, so amounts are expected to fall. {FOR_FACTORS}"
             )
-            if self._pattern.source == "given" and shares[0] > 1:
-                warn(f"{text} {FOR_FACTORS}")
-            else:
-                note(text)
 
 
 @with_options

@@ -148,7 +148,7 @@ class HesselagerWitting(BuhlmannStraub):
         check=_check_concentration,
         doc="""The sum of the random pattern's Dirichlet parameters; infinity is Bühlmann-Straub. By
         default it is estimated, which takes origins of quite different exposures.
-        ``fit.variances`` reports it.""",
+        ``fit.variances`` reports it: infinite if the patterns differ no more than by chance.""",
     )
 
     def _check_data(self, shares: FloatArray, experience: Experience) -> None:
@@ -171,10 +171,8 @@ class HesselagerWitting(BuhlmannStraub):
         fixed = self._variances.get("observation")
         slope = None if self.concentration is None else 1 / (1 + self.concentration)
         sizes = exposure[experience.df > 0]
-        if None in (fixed, slope):
-            pooled = experience.squares.sum() / experience.df.sum() if len(sizes) else np.nan
-            if np.isnan(pooled + (experience.dispersion if fixed is None else fixed)):
-                return independent_levels(mean, np.nan, np.nan, True), {}
+        if None in (fixed, slope) and not len(sizes):
+            return independent_levels(mean, np.nan, np.nan, True), {}
         if fixed is None and slope is None and np.ptp(sizes) <= 0.01 * sizes.max():
             slope = 0.0
             note(
@@ -198,16 +196,6 @@ class HesselagerWitting(BuhlmannStraub):
 
         between = self._between(experience, noise)
         within, part, scatter = parts(between)
-        if slope is None and part == 0:
-            note(
-                "The origins' patterns differ no more than chance explains, so this is "
-                "Bühlmann-Straub. To let them differ, give a value such as concentration=100."
-            )
-        if fixed is None and part > 0 and within <= 1e-12 * pooled:
-            note(
-                "A random pattern explains all the noise within origins, so the observation "
-                "variance is set to zero."
-            )
         assumptions = Assumptions(
             mean,
             np.diag(between - scatter),

@@ -184,8 +184,6 @@ def _same_amounts(one: Triangle, other: Triangle) -> bool:
 
 
 def _shares_given(pattern: Any) -> FloatArray:
-    if isinstance(pattern, pd.DataFrame) and "share" in pattern:
-        pattern = pattern["share"]
     ages = pattern.index if isinstance(pattern, pd.Series) else pd.Index([])
     if pd.api.types.is_numeric_dtype(ages) and not ages.is_monotonic_increasing:
         raise DataError("pattern= is not in order of age. Sort it with .sort_index().")
@@ -199,11 +197,10 @@ def _shares_given(pattern: Any) -> FloatArray:
     if values[-1] == 1:
         return np.diff(values, prepend=0.0)
     if abs(values.sum() - 1) > 0.005:
-        like_factors = values[0] > 1 and values.min() > 0.5 and values[-1] < 2
         raise DataError(
             f"pattern= adds up to {values.sum():.4g} and ends at {values[-1]:.4g}. Give each age's "
-            "share, adding up to 1, or the running shares, ending at 1. Further entries are a tail."
-            + (f" {FOR_FACTORS}" if like_factors else "")
+            "share, adding up to 1, or the running shares, ending at 1. Further entries are a tail. "
+            + FOR_FACTORS
         )
     return np.asarray(values / values.sum())
 

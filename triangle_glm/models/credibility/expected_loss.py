@@ -15,7 +15,7 @@ import numpy as np
 
 from triangle_glm._options import option, with_options
 from triangle_glm._typing import FloatArray, IntArray
-from triangle_glm.errors import DataError, ModelError, note
+from triangle_glm.errors import DataError, ModelError
 from triangle_glm.models.credibility.bootstrap import CellNoise, LevelDistribution
 from triangle_glm.models.credibility.bornhuetter_ferguson import (
     PRIOR_ORIGINS_OPTION,
@@ -118,12 +118,6 @@ class ExpectedLossResults(CredibilityResults):
 
     def project(self, cells: FutureCells) -> Reserve:
         settlement = Settlement(self._solution, cells)
-        owed = np.bincount(cells.origin, settlement.mean)
-        if (exceeded := owed < -1e-9 * np.abs(cells.latest)).any():
-            note(
-                f"The amount to date of {cells.grid.name_origins(exceeded)} already exceeds the "
-                "expected loss, so the reserve there is negative."
-            )
         process = Independent(settlement.dispersion[cells.origin] * settlement.future.size)
         return Reserve(cells, settlement.mean, process, settlement, title=self.title)
 

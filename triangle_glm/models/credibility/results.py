@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from triangle_glm._linalg import standardised, whitening
+from triangle_glm._linalg import safe_divide, standardised, whitening
 from triangle_glm._options import checked_number
 from triangle_glm._typing import FloatArray, IntArray
 from triangle_glm.errors import ModelError, collect_caveats, note, silenced, warn
@@ -232,24 +232,14 @@ class CredibilityResults(Results):
         unknown = Scaled(reserve.analytic.estimation, np.nan)
         return reserve.replace(uncertainty=replace(reserve.analytic, estimation=unknown))
 
-    def _errors_covered(self, *, refit: bool = False) -> str:
+    def _errors_covered(self) -> str:
         """Return the note on which estimates' errors are counted."""
-        pattern, text = self._solution.pattern, "The errors include that of the development pattern"
-        if not pattern.own:
-            known = refit or not pattern.estimator
-            text = (
-                "The errors take the development pattern as known"
-                if known
-                else f"{text}, taken as the chain ladder's"
-            )
-        if pattern.estimator and pattern.tail is not None and pattern.tail.parts.any():
-            text += "; the tail is taken as known"
-        if refit:
-            text += (
-                ". Prediction errors lean to the left, so the highest quantiles are somewhat "
-                "too low"
-            )
-        return f"{text}."
+        if (estimator := self._solution.pattern.estimator) is None:
+            return "The errors take the development pattern as known."
+        return (
+            f"The errors include that of the development pattern, as the {estimator.replace('_', ' ')} "
+            "method estimates it. Any tail is taken as known."
+        )
 
     def sampler(self, cells: FutureCells, method: str) -> Kernel:
         solution, refit = self._solution, method == "refit" and len(cells) > 0
@@ -261,11 +251,15 @@ class CredibilityResults(Results):
                 f"{self.triangle.grid.name_ages(loose)} rests on so little that its error exceeds "
                 "the whole ultimate. Give a pattern= from similar business, or use Mack."
             )
-        note(self._errors_covered(refit=refit))
         if refit and solution.pattern.estimator and not solution.pattern.own:
             raise ModelError(
                 'A pattern from another fit stays fixed under method="refit", which would leave out '
                 "that pattern's error. The default method counts it."
+            )
+        note(self._errors_covered())
+        if refit:
+            note(
+                "Prediction errors lean to the left, so the highest quantiles are somewhat too low."
             )
         prediction = CellPrediction(solution, cells)
         capped = self.model.options.get("iterations", 1) > 2
@@ -331,52 +325,27 @@ class CredibilityResults(Results):
         warn_if_far(self.triangle, reserve, self._cause, fit=self)
 
     def _cause(self, figure: Compared) -> str:
-        """Explain why the reserve or its error is far from the chain ladder's."""
-        if not self._solution.experience.seen.any():
+        """Name the sources of the error, or the origin whose level is furthest from its claims."""
+        solution, grid, own = self._solution, self.triangle.grid, np.nan_to_num(self._own_levels())
+        if figure == "error":
             return (
-                "No origin has both exposure and a share of the pattern, so only the prior counts."
+                f"The variance between origins rests on levels from {own.min():.3g} to "
+                f"{own.max():.3g} for a unit of exposure, around a prior of {self.prior.mean():.3g}: "
+                "check the exposure and the prior. One dispersion serves every age, where Mack has one "
+                "for each. " + heaviest_residuals(grid, self.standardized())
             )
-        to_come = self._solution.volume[:-1] * self.triangle.grid.future
-        return (self._cause_of_reserve if figure == "reserve" else self._cause_of_error)(to_come)
-
-    def _cause_of_reserve(self, to_come: FloatArray) -> str:
-        """Name the origin whose level moves the reserve furthest from its own experience."""
-        solution = self._solution
-        level, source = solution.reported.level, solution.pattern.source
-        ratio = np.zeros(len(level))
-        ratio[solution.experience.seen] = solution.experience.ratio
-        k = int(np.abs((level - ratio)[:-1] * to_come.sum(axis=1)).argmax())
-        text = (
-            f"Origin {show(solution.triangle.grid.origins[k])} is reserved at {level[k]:.3g} for a "
-            f"unit of exposure, where its own claims point to {ratio[k]:.3g}. Check its exposure and "
-            "the prior"
-        )
-        if source != "chain_ladder":
-            return f"{text}, and the pattern ({source}), which may not be the chain ladder's."
-        rises, falls = (np.maximum(sign * to_come, 0).sum() for sign in (1, -1))
-        if 2 * min(rises, falls) > max(rises, falls):
-            return f"{text}. The expected rises and falls largely cancel, which magnifies the gap."
-        return f"{text}."
-
-    def _cause_of_error(self, to_come: FloatArray) -> str:
-        """Name the variance between origins if it is most of the error, and else the residuals."""
-        solution, linear, grid = self._solution, self._solution.linear, self.triangle.grid
-        seen, ratio = np.flatnonzero(solution.experience.seen), solution.experience.ratio
-        volume = np.append(to_come.sum(axis=1), 0.0)
-        missed = volume @ linear.missed
-        whole = volume @ linear.error @ volume + np.abs(volume) @ linear.assumptions.dispersion
-        if 2 * missed @ linear.assumptions.covariance @ missed > whole:
-            low, high = (show(grid.origins[seen[k]]) for k in (ratio.argmin(), ratio.argmax()))
-            return (
-                "Most of it is the variance between origins. Their claims for a unit of exposure run "
-                f"from {ratio.min():.3g} in origin {low} to {ratio.max():.3g} in origin {high}, "
-                f"around a prior of {solution.prior[seen].mean():.3g}. Check the exposure and the "
-                "prior."
-            )
+        level, to_come = self.params.to_numpy(), (solution.volume[:-1] * grid.future).sum(axis=1)
+        k = np.abs((level - own) * to_come).argmax()
         return (
-            "One dispersion serves every age and origin here, where Mack has a variance for each age. "
-            + heaviest_residuals(grid, self.standardized())
+            f"Origin {show(grid.origins[k])} is reserved at {level[k]:.3g} for a unit of exposure, "
+            f"where its own claims point to {own[k]:.3g}. Check its exposure, the prior and the "
+            f"pattern ({solution.pattern.source.replace('_', ' ')})."
         )
+
+    def _own_levels(self) -> FloatArray:
+        """Return the level to which each origin's own claims point; NaN if it has no volume."""
+        experience = self._solution.experience
+        return safe_divide(experience.claims, experience.volumes.weight, np.nan)[:-1]
 
     # Diagnostics, which take the variances as they were estimated.
 
@@ -508,13 +477,10 @@ class CredibilityResults(Results):
 
     def describe(self) -> hooks.Description:
         solution, pattern = self._solution, self.pattern
-        experience = solution.experience
-        own = np.full(len(experience.claims), np.nan)
-        own[experience.seen] = experience.ratio
         levels = pd.DataFrame(
             {
-                "developed": self._by_origin(experience.volumes.developed, ""),
-                "experience": self._by_origin(own, ""),
+                "developed": self._by_origin(solution.experience.volumes.developed, ""),
+                "experience": self._own_levels(),
                 "prior": self.prior,
                 "credibility": self.credibility,
                 "level": self.params,
@@ -524,12 +490,9 @@ class CredibilityResults(Results):
         if (self.adjustment != 1).any():
             levels.insert(0, "exposure times", self.adjustment)
         shares = pd.DataFrame({"share": pattern, "developed": pattern.cumsum()})
-        source = solution.pattern.source
-        pooled = self.model._fixed_weights and not (solution.adds_rates or source == "additive")
-        estimated = "estimated as in Cape Cod" if pooled else "estimated"
         facts: dict[str, object] = {
-            "Pattern": source.replace("_", " "),
-            "Prior": estimated if solution.assumptions.estimated else "given",
+            "Pattern": solution.pattern.source.replace("_", " "),
+            "Prior": "estimated" if solution.assumptions.estimated else "given",
         }
         if isinstance(prior := self.model.options.get("prior"), Results):
             facts["Prior"] = f"from the ultimates of {prior.title}, and taken as known"

@@ -57,10 +57,6 @@ class CaseOutstanding(PairedModel[PairedResults]):
         tiny case reserve can set a step.""",
     )
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        self._pair = MeasurePair(self.segment, "CaseOutstanding")
-
     def estimate(self) -> PairedResults:
         return CaseOutstandingResults(self, self._pair)
 
@@ -135,11 +131,10 @@ class CaseOutstandingResults(PairedResults):
 
     def _weak_point(self) -> str:
         size = self._sizes
-        other = "average='volume'" if self._power == 2 else "KalmanPaidIncurred"
         return (
             f"The case reserve at {self._pair.grid.name_cells(size == size.max())} led to "
             f"{size.max():,.1f} times its amount. If that is not typical, exclude the link, or use "
-            f"{other}."
+            "KalmanPaidIncurred, or average='volume' in place of 'simple'."
         )
 
     def _check_case_reserves(self) -> None:
@@ -174,8 +169,8 @@ class CaseOutstandingResults(PairedResults):
         carried = (opening != 0) & pair.ahead & ~np.isnan(opening)
         if (unseen := unseen & (survives | carried.any(axis=0))).any():
             warn(
-                f"No case reserve has been seen to develop {pair.name_steps(unseen)}, so any that "
-                "reaches there is taken to be paid in full. Compare KalmanPaidIncurred."
+                f"No case reserve has been seen to develop from {pair.grid.name_ages(unseen)}, so any "
+                "that reaches there is taken to be paid in full. Compare KalmanPaidIncurred."
             )
 
 

@@ -65,6 +65,8 @@ class FrequencySeverity(PairedModel["FrequencySeverityResults"]):
     ['reported', 'closed', 'ultimate', 'closed_at_last_age']
     """
 
+    _needs_incurred = False
+
     trend: float | None = option(
         None,
         kind="plain",
@@ -90,8 +92,6 @@ class FrequencySeverity(PairedModel["FrequencySeverityResults"]):
             "severity", {} if self.severity is None else self.severity, grid, amount, np.nan
         )
         self._counts = MeasurePair(self.segment, "FrequencySeverity", COUNTS)
-        second = "paid" if self.segment.incurred is None else "incurred"
-        self._pair = MeasurePair(self.segment, "FrequencySeverity", ("paid", second))
 
     def estimate(self) -> FrequencySeverityResults:
         return FrequencySeverityResults(self, self._pair, Disposal(self._counts, self.last))
@@ -221,8 +221,8 @@ class FrequencySeverityResults(PairedResults):
         count = pooled(closed)
         if (count <= 0).any():
             raise ModelError(
-                f"On balance no claim was closed {pair.name_steps(count <= 0)}, so there is no "
-                "severity. Check that closed_count is the number closed to date, or use Mack."
+                f"On balance no claim was closed from {grid.name_ages(count <= 0)}, so there is "
+                "no severity. Check that closed_count is the number closed to date, or use Mack."
             )
         # The time at which a step's severity is uncorrelated with the trend.
         centre = pooled(closed * years) / count
@@ -252,7 +252,7 @@ class FrequencySeverityResults(PairedResults):
         far = (selected > _FAR_OFF * abs(severity).max()) | (selected < usual / _FAR_OFF)
         if (far := far & (selected > 0)).any():
             raise DataError(
-                f"severity= is out of all proportion {pair.name_steps(far)}: the data pay "
+                f"severity= is out of all proportion from {grid.name_ages(far)}: the data pay "
                 f"{usual:,.4g} for each claim closed. Give it in the units of the amounts."
             )
         severity = np.where(np.isnan(selected), severity, selected)

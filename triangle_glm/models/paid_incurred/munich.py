@@ -68,7 +68,6 @@ class Munich(PairedModel[PairedResults]):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._pair = MeasurePair(self.segment, "Munich")
         self._sigmas = Sigmas.chosen(self.segment.grid, self.sigma)
 
     def estimate(self) -> PairedResults:
@@ -177,10 +176,11 @@ class MunichResults(PairedResults):
 
     def _weak_point(self) -> str:
         strength = abs(self._slope).sum(axis=0) * self._pair.needed
+        place = self._pair.grid.name_ages(strength == strength.max())
         return (
-            f"The correction is strongest {self._pair.name_steps(strength == strength.max())}, where "
-            f"it is {strength.max():.2g} times an unusual case reserve; above 1 it overshoots. Check "
-            "the case reserves there, or use KalmanPaidIncurred."
+            f"The correction is strongest from {place}, where it is {strength.max():.2g} times an "
+            "unusual case reserve; above 1 it overshoots. Check the case reserves there, or use "
+            "KalmanPaidIncurred."
         )
 
 

@@ -18,7 +18,7 @@ import numpy as np
 from triangle_glm._linalg import safe_divide
 from triangle_glm._options import with_options
 from triangle_glm._typing import BoolArray, FloatArray
-from triangle_glm.errors import ModelError, note, warn
+from triangle_glm.errors import ModelError, warn
 from triangle_glm.models.paid_incurred.results import (
     ROUNDING,
     MeasurePair,
@@ -55,10 +55,6 @@ class PaidIncurredChain(PairedModel[PairedResults]):
     >>> round(paid["ultimate"].iloc[-1]) == round(incurred["ultimate"].iloc[-1])
     True
     """
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        self._pair = MeasurePair(self.segment, "PaidIncurredChain")
 
     def estimate(self) -> PairedResults:
         if not np.nan_to_num(self._pair.case).any():
@@ -141,12 +137,6 @@ class PaidIncurredChainResults(PairedResults):
         """Return the expected amount to date at each future cell."""
         variance = self._process_variance + (self._loadings**2).sum(axis=2)
         centre = self._growth(self._mean[:, None, :, None], self._gap)[..., 0]
-        if (wild := (centre + variance > 100).any(axis=0)).any():
-            origins = np.isin(np.arange(len(self._gap)), self._origin[wild])
-            raise ModelError(
-                f"The projection of {self._pair.grid.name_origins(origins)} is beyond any amount. "
-                f"{self._weak_point()}"
-            )
         return np.asarray(self._pair.latest[:, self._origin] * np.exp(centre + variance / 2))
 
     def _increments(self, amounts: FloatArray) -> FloatArray:
@@ -236,11 +226,6 @@ def _variances(logs: FloatArray) -> FloatArray:
     varied = variance > _NO_VARIANCE
     if not varied.any():
         return np.full(len(count), _NO_VARIANCE)
-    if (~varied & (count > 1)).any():
-        note(
-            "A step whose link ratios are all equal takes the least variance of the others, "
-            "unless all claims are settled by then."
-        )
     if varied.sum() > 1:
         line = FittedLine.through(np.flatnonzero(varied), np.log(variance[varied]))
         guess = np.exp(line.at(np.arange(len(count))))

@@ -13,7 +13,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -57,6 +57,7 @@ class PairedModel(Model[_Fit]):
     """The options that the methods of several measures share."""
 
     needs_segment = True
+    _needs_incurred: ClassVar[bool] = True
 
     segment: Segment
     last: int | None = option(
@@ -89,6 +90,10 @@ class PairedModel(Model[_Fit]):
         }
         # Refuses a tail that cannot be one. Its caveats come with the reserve.
         Mack(self.triangle, **self._of_ladder)
+        both = self._needs_incurred or self.segment.incurred is not None
+        self._pair = MeasurePair(
+            self.segment, type(self).__name__, BASES if both else ("paid", "paid")
+        )
 
 
 class MeasurePair:
@@ -143,13 +148,10 @@ class MeasurePair:
             if count:
                 yield step, slice(self.grid.shape[0] - count, None)
 
-    def name_steps(self, steps: BoolArray) -> str:
-        return f"from {self.grid.name_ages(steps)}"
-
     def warn_of_unseen_steps(self, unseen: BoolArray, measure_name: str) -> None:
         if (unseen := unseen & self.needed).any():
             warn(
-                f"No {measure_name} link ratio can be used {self.name_steps(unseen)}, so no "
+                f"No {measure_name} link ratio can be used from {self.grid.name_ages(unseen)}, so no "
                 "development is assumed there. Exclude fewer cells, or fill the holes."
             )
 

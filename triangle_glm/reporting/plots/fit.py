@@ -224,10 +224,7 @@ def _trend(ax: Any, x: FloatArray, values: FloatArray, bins: IntArray, back: Any
     centre, several = (centre if back is None else back(centre)), counts > 2
     deviation = np.sqrt(np.bincount(bins, (values - mean[bins]) ** 2) / np.maximum(counts - 1, 1))
     low, high = (mean - deviation)[several], (mean + deviation)[several]
-    ax.fill_between(centre[several], low, high, color=style.VERMILION, alpha=0.14, linewidth=0)
-    if len(values) > 500:
-        for edge in (low, high):
-            ax.plot(centre[several], edge, color=style.VERMILION, linewidth=0.8, zorder=3)
+    ax.fill_between(centre[several], low, high, color=style.VERMILION, alpha=0.14, lw=0, zorder=3)
     ax.plot(centre, mean, color=style.VERMILION, linewidth=2, zorder=3)
 
 
@@ -322,14 +319,10 @@ def _draw_effect(ax: Any, effect: Effect) -> None:
     banded = np.isfinite(effect.se).any()
     if banded:
         ax.fill_between(x, low, high, color=style.BLUE, alpha=0.2, linewidth=0, label="95% band")
-        if len(x) == 1:
-            ax.vlines(x, low, high, color=style.BLUE, alpha=0.2, linewidth=12)
     if effect.actual is not None:
         ax.plot(x, effect.actual, "o", color=style.VERMILION, markersize=3.5, label="Actual")
     if effect.prior is not None:
         ax.plot(x, effect.prior, color=style.VERMILION, linestyle="--", label="Prior")
-    if not np.isfinite(estimate).any():
-        style.remark(ax, "No estimate")
     if effect.axis != "Origin":
         ax.axhline(int(effect.axis == "Step"), color=style.GREY, linewidth=0.6, zorder=1)
     style.finish(
@@ -365,8 +358,7 @@ def plot_states(
     """Draw a fit's ``effects(term, kind=)``, given the labels along which each term runs."""
     checked_number("level", level, "a probability between 0 and 1, such as 0.9", 0, 1, strict=True)
     terms = {name: index for name, index in axes.items() if name != "Intercept"}
-    chosen = list(term) if isinstance(term, list | tuple) and term else [term]
-    chosen = list(terms) if term is None else chosen
+    chosen = as_list(term) or list(terms)
     for name in chosen:
         check_choice("term", name, terms)
     panels = style.panels(fig, (max(4.2 * len(chosen), 7.0), 4.2), len(chosen), len(chosen))
@@ -451,6 +443,4 @@ def plot_segment(segment: Segment, fig: Any) -> Any:
         ax.plot(values.T, marker="o", markersize=3 if grid.shape[1] <= 20 else 1, linewidth=1.2)
         unit: Any = "share" if name in _SHARES else "amount"
         style.finish(ax, _TITLES[name], grid.ages, y=unit, size="medium", xlabel="Age")
-        if np.isnan(values).all():
-            style.remark(ax, "The divisor is never positive")
     return panels[0].figure

@@ -98,10 +98,7 @@ def plot_cash_flows(reserve: Reserve, level: float, distribution: str | None, ax
         band = ax.fill_between(x, low, high, color=_FILL, linewidth=0)
         keys = {"Expected": ax.plot(x, mean, color=style.NAVY, linewidth=1.4)[0], name: band}
     ax.axhline(0, color=style.GREY, linewidth=0.6)
-    if len(x):
-        style.legend_above(ax, keys if reserve.has_error else {"Expected": keys["Expected"]})
-    else:
-        style.remark(ax, "No cell lies in the future")
+    style.legend_above(ax, keys if reserve.has_error else {"Expected": keys["Expected"]})
     return style.finish(
         ax,
         words_for(reserve.measure).flows,
