@@ -36,15 +36,10 @@ from triangle_glm._linalg import indicators, psd_root, safe_divide, scaled, stan
 from triangle_glm._options import checked_number, option, with_options
 from triangle_glm._typing import BoolArray, FloatArray, IntArray
 from triangle_glm.design.matrix import standard_errors
-from triangle_glm.errors import DataError, ModelError, note, warn
+from triangle_glm.errors import DataError, ModelError, format_amount, note, warn
 from triangle_glm.models import hooks
 from triangle_glm.models.base import Model, Results
-from triangle_glm.models.reasonableness import (
-    format_amount,
-    heaviest_future,
-    heaviest_residuals,
-    warn_if_far,
-)
+from triangle_glm.models.reasonableness import heaviest_future, heaviest_residuals, warn_if_far
 from triangle_glm.models.weights import cells_to_fit, check_exposure, exposure_on
 from triangle_glm.patterns.pattern import gather_remainder, horizon, months_of
 from triangle_glm.reserves import Reserve

@@ -36,9 +36,9 @@ from triangle_glm.design.formula import (
     level_label,
 )
 from triangle_glm.design.knots import find_knots
-from triangle_glm.errors import DataError, ModelError, note, relay, silenced
+from triangle_glm.errors import DataError, ModelError, format_amount, note, relay, silenced
 from triangle_glm.models.hooks import orthonormal
-from triangle_glm.models.reasonableness import format_amount, warn_or_note
+from triangle_glm.models.reasonableness import warn_or_note
 from triangle_glm.models.trends import sums_of_squares
 from triangle_glm.models.weights import cells_to_fit, weights_on
 from triangle_glm.triangles.grid import Grid

@@ -26,6 +26,7 @@ from triangle_glm.errors import (
     DataError,
     ModelError,
     collect_caveats,
+    format_amount,
     listing,
     note,
     relay,
@@ -68,7 +69,7 @@ from triangle_glm.models.claims.severity import (
     unreported_excess,
 )
 from triangle_glm.models.hooks import Description, Linearization, level_root
-from triangle_glm.models.reasonableness import FAR, format_amount
+from triangle_glm.models.reasonableness import FAR
 from triangle_glm.patterns.tails import CURVES, DevPeriods, Tail
 from triangle_glm.reserves import Reserve
 from triangle_glm.reserves.basis import FutureCells

@@ -41,7 +41,7 @@ from numpy.typing import ArrayLike
 from triangle_glm._linalg import safe_divide
 from triangle_glm._options import checked_number, number, option, with_options
 from triangle_glm._typing import FloatArray
-from triangle_glm.errors import DataError, ModelError, listing, silenced, warn
+from triangle_glm.errors import DataError, ModelError, format_amount, listing, silenced, warn
 from triangle_glm.models.adjustments import CLAIM_LEVEL_OPTION, on_level, relative_index
 from triangle_glm.models.base import Model
 from triangle_glm.models.credibility.errors import Assumptions, CredibilitySolution
@@ -55,7 +55,6 @@ from triangle_glm.models.credibility.estimation import (
     row_variance,
 )
 from triangle_glm.models.credibility.results import CredibilityResults, price_index
-from triangle_glm.models.reasonableness import format_amount
 from triangle_glm.models.results import BASES, Results
 from triangle_glm.models.weights import add_exposure, check_exposure
 from triangle_glm.patterns import Pattern

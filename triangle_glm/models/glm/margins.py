@@ -26,9 +26,17 @@ from triangle_glm import _linalg
 from triangle_glm._typing import BoolArray, FloatArray, IntArray
 from triangle_glm.design.formula import SPELLINGS, level_label
 from triangle_glm.design.matrix import Design, linked
-from triangle_glm.errors import ModelError, note, refuse, rows_alike, rows_where, warn
+from triangle_glm.errors import (
+    ModelError,
+    format_amount,
+    note,
+    refuse,
+    rows_alike,
+    rows_where,
+    warn,
+)
 from triangle_glm.models.glm.solvers import GLMProblem, GLMSolution
-from triangle_glm.models.reasonableness import ALL_ZERO, format_amount
+from triangle_glm.models.reasonableness import ALL_ZERO
 from triangle_glm.reserves.basis import FutureCells
 from triangle_glm.reserves.uncertainty import Covariance
 from triangle_glm.triangles import Triangle

@@ -16,7 +16,7 @@ from triangle_glm._options import checked_number, option, with_options
 from triangle_glm._typing import FloatArray
 from triangle_glm.design.formula import CHAIN_LADDER, Formula
 from triangle_glm.design.matrix import Design
-from triangle_glm.errors import DataError, ModelError, Row, note, warn
+from triangle_glm.errors import DataError, ModelError, Row, format_amount, note, warn
 from triangle_glm.models.base import Model
 from triangle_glm.models.glm.margins import (
     Boundary,
@@ -44,7 +44,6 @@ from triangle_glm.models.glm.tweedie import LOWEST, PowerProfile
 from triangle_glm.models.reasonableness import (
     Compared,
     compare_with_mack,
-    format_amount,
     heaviest_amounts,
     mack_total,
     name_largest,

@@ -16,7 +16,15 @@ import pandas as pd
 from triangle_glm import _linalg
 from triangle_glm._typing import FloatArray
 from triangle_glm.design.matrix import in_span
-from triangle_glm.errors import ModelError, Row, check_choice, rows_where, silenced, warn
+from triangle_glm.errors import (
+    ModelError,
+    Row,
+    check_choice,
+    format_amount,
+    rows_where,
+    silenced,
+    warn,
+)
 from triangle_glm.models import hooks
 from triangle_glm.models.base import Model
 from triangle_glm.models.glm.bootstrap import make_kernel
@@ -31,7 +39,6 @@ from triangle_glm.models.inference import (
 )
 from triangle_glm.models.reasonableness import (
     FAR,
-    format_amount,
     heaviest_future,
     heaviest_residuals,
     refuse_runaway,

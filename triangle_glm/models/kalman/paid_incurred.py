@@ -31,6 +31,7 @@ from triangle_glm.errors import (
     DataError,
     ModelError,
     TriangleError,
+    format_amount,
     listing,
     note,
     warn,
@@ -61,12 +62,7 @@ from triangle_glm.models.kalman.paid_incurred_forecast import (
     YearlyProjection,
     yearly,
 )
-from triangle_glm.models.reasonableness import (
-    basis_caveats,
-    format_amount,
-    heaviest_future,
-    warn_or_note,
-)
+from triangle_glm.models.reasonableness import basis_caveats, heaviest_future, warn_or_note
 from triangle_glm.models.weights import cells_to_fit, check_exposure
 from triangle_glm.reserves import Reserve
 from triangle_glm.reserves.basis import FutureCells

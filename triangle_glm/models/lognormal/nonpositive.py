@@ -34,11 +34,10 @@ from triangle_glm._options import number, option
 from triangle_glm._typing import BoolArray, FloatArray, IntArray
 from triangle_glm.design.formula import Formula
 from triangle_glm.design.matrix import Design, Rectangle
-from triangle_glm.errors import DataError, ModelError, note, warn
+from triangle_glm.errors import DataError, ModelError, format_amount, note, warn
 from triangle_glm.models.finney import Gaussian, LognormalMoments, LognormalSampler
 from triangle_glm.models.reasonableness import (
     MATERIAL,
-    format_amount,
     heaviest_future,
     heaviest_residuals,
     name_largest,

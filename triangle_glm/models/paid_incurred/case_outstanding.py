@@ -13,7 +13,7 @@ import numpy as np
 from triangle_glm._linalg import safe_divide
 from triangle_glm._options import option, with_options
 from triangle_glm._typing import FloatArray
-from triangle_glm.errors import ModelError, warn
+from triangle_glm.errors import ModelError, format_amount, warn
 from triangle_glm.models.paid_incurred.results import (
     MeasurePair,
     PairedModel,
@@ -23,7 +23,7 @@ from triangle_glm.models.paid_incurred.results import (
     correlated,
     step_residuals,
 )
-from triangle_glm.models.reasonableness import FAR, format_amount, warn_or_note
+from triangle_glm.models.reasonableness import FAR, warn_or_note
 from triangle_glm.patterns.averages import most_recent
 
 

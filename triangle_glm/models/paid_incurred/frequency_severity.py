@@ -24,7 +24,7 @@ import pandas as pd
 from triangle_glm._linalg import safe_divide
 from triangle_glm._options import number, option, with_options
 from triangle_glm._typing import BoolArray, FloatArray
-from triangle_glm.errors import DataError, ModelError, warn
+from triangle_glm.errors import DataError, ModelError, format_amount, warn
 from triangle_glm.models.adjustments import CLAIM_LEVEL_OPTION, relative_index
 from triangle_glm.models.chain_ladder.model import ByStep
 from triangle_glm.models.paid_incurred.results import (
@@ -35,7 +35,7 @@ from triangle_glm.models.paid_incurred.results import (
     borrowed,
     step_residuals,
 )
-from triangle_glm.models.reasonableness import format_amount, warn_or_note
+from triangle_glm.models.reasonableness import warn_or_note
 from triangle_glm.patterns.averages import complete_variances, most_recent, numbers_by_step
 from triangle_glm.triangles.grid import ByOrigin
 from triangle_glm.triangles.link_ratios import FactorEstimates, Links, to_ultimate, weighted_factors

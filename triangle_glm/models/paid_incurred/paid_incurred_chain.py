@@ -18,7 +18,7 @@ import numpy as np
 from triangle_glm._linalg import safe_divide
 from triangle_glm._options import with_options
 from triangle_glm._typing import BoolArray, FloatArray
-from triangle_glm.errors import ModelError, warn
+from triangle_glm.errors import ModelError, format_amount, warn
 from triangle_glm.models.paid_incurred.results import (
     ROUNDING,
     MeasurePair,
@@ -28,7 +28,7 @@ from triangle_glm.models.paid_incurred.results import (
     borrowed,
     step_residuals,
 )
-from triangle_glm.models.reasonableness import format_amount, warn_or_note
+from triangle_glm.models.reasonableness import warn_or_note
 from triangle_glm.models.results import BASES
 from triangle_glm.patterns.averages import FittedLine, most_recent
 from triangle_glm.reserves.basis import FutureCells

@@ -21,17 +21,11 @@ import pandas as pd
 from triangle_glm._linalg import safe_divide, sparse, standardised
 from triangle_glm._options import number, option, with_options
 from triangle_glm._typing import BoolArray, FloatArray, IntArray
-from triangle_glm.errors import DataError, ModelError, relay, silenced, warn
+from triangle_glm.errors import DataError, ModelError, format_amount, relay, silenced, warn
 from triangle_glm.models import hooks
 from triangle_glm.models.base import Model
 from triangle_glm.models.chain_ladder.mack import Mack, MackResults
-from triangle_glm.models.reasonableness import (
-    FAR,
-    format_amount,
-    heaviest_future,
-    warn_if_far,
-    warn_or_note,
-)
+from triangle_glm.models.reasonableness import FAR, heaviest_future, warn_if_far, warn_or_note
 from triangle_glm.models.results import BASES, Results
 from triangle_glm.patterns import Pattern
 from triangle_glm.reserves import Reserve
