@@ -139,13 +139,18 @@ def with_options(cls: _Class) -> _Class:
     return cls
 
 
-@cache
-def options_of(model: Any) -> dict[str, Option]:
+def options_of(model: type) -> dict[str, Option]:
     """Return a model's options by name.
 
     A class that writes its own constructor has one for each argument after the data. One that
     it does not declare is of the kind ``"shaped"``, unless it is named after another kind.
     """
+    # mypy does not take a class as hashable, so callers cannot use the cached function itself.
+    return _read_options(model)
+
+
+@cache
+def _read_options(model: Any) -> dict[str, Option]:
     known = fields(model) if is_dataclass(model) else ()
     declared = {one.name: one.metadata["option"] for one in known if one.metadata}
     found: dict[str, Option] = {}

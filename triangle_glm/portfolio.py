@@ -7,7 +7,6 @@ way a member's outcome is its figures and its caveats, and one failure never sto
 
 from __future__ import annotations
 
-import numbers
 import os
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
@@ -68,6 +67,7 @@ from triangle_glm.reserves.combine import (
     common_basis,
     correlation_matrix,
     following,
+    mixed_valuations,
     orders,
 )
 from triangle_glm.reserves.earned import EarnedLike
@@ -90,7 +90,6 @@ _STACKED: dict[Any, Callable[[Stack], tuple[FloatArray, FloatArray]]] = {
 }
 # The most cells in one stack, and numbers in one block of draws, which bound the working memory.
 _MOST_CELLS, _CHUNK_FLOATS = 2**18, 2**20
-_MOST_DATES = 4
 
 # A callable from a member to its model, a model's name or its spec; or a mapping of keys to those.
 ModelChoice = Callable[[Any], Any] | str | Mapping[Any, Any]
@@ -142,7 +141,7 @@ class Portfolio(Mapping[Hashable, Any]):
                 )
         self._index = _key_index(list(self._members), names)
         self._stacks = _stacks(list(self._members.values()))
-        self._one_date = _mixed_valuations(self._members, undated=True) is None
+        self._one_date = mixed_valuations(self._members, undated=True) is None
         self.source: object = None
         # Numbered origins are on one clock only if they come from one table.
         self._one_table: bool = isinstance(triangles, Portfolio) and triangles._one_table
@@ -357,7 +356,7 @@ class Portfolio(Mapping[Hashable, Any]):
         warn_of_rows(table, "triangles", "so their reserves are NaN", order)
         if not self._one_date:
             fitted = {key: self._members[key] for key in table.index[table["error"].isna()]}
-            if message := _mixed_valuations(fitted, undated=self._one_table):
+            if message := mixed_valuations(fitted, undated=self._one_table):
                 warn(message, topic="valuations")
         return table
 
@@ -574,7 +573,7 @@ class Portfolio(Mapping[Hashable, Any]):
                 f"{listing(keys)}. Correct them, choose another model, or leave them out on purpose "
                 f"with {leave_out}. The first: {errors.iloc[0]}"
             )
-        if message := _mixed_valuations(self._members, undated=self._one_table):
+        if message := mixed_valuations(self._members, undated=self._one_table):
             raise DataError(message)
         made = {
             key: value[2]
@@ -670,30 +669,6 @@ def _key_index(keys: list[Any], names: Sequence[Hashable] | None) -> pd.Index:
     if parts > 1:
         return pd.MultiIndex.from_tuples(keys, names=names)
     return pd.Index(keys, name=names[0] if names else "triangle", tupleize_cols=False)
-
-
-def _mixed_valuations(members: Mapping[Hashable, Any], *, undated: bool) -> str | None:
-    """Return a message if the valuations differ; ``undated`` compares numbered origins too."""
-    grids = {key: x.grid for key, x in members.items() if not isinstance(x, TriangleError)}
-    dates = defaultdict(list)
-    for key, grid in grids.items():
-        end, first = grid.end_month(grid.valuation), grid.origins[0]
-        if grid.start is not None:
-            dates[end].append(key)
-        elif undated and isinstance(first, numbers.Integral):
-            dates[end + int(first) * grid.origin_months].append(key)
-    if len(dates) < 2:
-        return None
-    groups = (
-        f"{listing(map(label, keys), most=3)} at {grids[keys[0]].valuation_label()}"
-        for _, keys in sorted(dates.items(), reverse=True)[:_MOST_DATES]
-    )
-    more = ", and others" if len(dates) > _MOST_DATES else ""
-    return (
-        f"The triangles are valued at different dates: {'; '.join(groups)}{more}. An earlier one's "
-        "reserve includes what has been paid since. If periods without a row had no payments, read "
-        "the table with missing='zero'; otherwise update the data, or cut them all with as_of=."
-    )
 
 
 # One member at a time

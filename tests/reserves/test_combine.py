@@ -133,7 +133,7 @@ def test_selections_add_up_with_their_case_reserves_and_without_an_error(tmp_pat
 @pytest.mark.parametrize(
     ("other", "message"),
     [
-        (tg.Mack(segment(last=2023)).fit().reserve(), "a at 2024, b at 2023"),
+        (tg.Mack(segment(last=2023)).fit().reserve(), "a at 2024; b at 2023"),
         (LINES["long"].bootstrap(500, seed=1), "a 2,000, b 500"),
         (LINES["long"], "not a reserve"),
     ],

@@ -355,8 +355,7 @@ class Sigmas:
     def chosen(cls, grid: Grid, sigma: Any) -> Sigmas:
         if is_by_step(sigma):
             return cls(own=numbers_by_step("sigma", sigma, grid, _SIGMA, np.nan))
-        if isinstance(sigma, str):
-            check_choice("sigma", sigma, SIGMA_RULES)
+        if isinstance(sigma, str) and sigma in SIGMA_RULES:
             return cls(sigma)
         return cls(_SIGMA("sigma", sigma))
 

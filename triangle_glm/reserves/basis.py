@@ -319,7 +319,7 @@ class Basis:
     @property
     def notes(self) -> tuple[str, ...]:
         """The remarks that explain the basis under a summary."""
-        meaning = _MEANINGS.get(self.measure or "", ())[1:]
+        meaning: tuple[str, ...] = _MEANINGS.get(self.measure or "", ())[1:]
         if self.horizon == "one_year":
             meaning += ("The errors are those of the next twelve months alone.",)
         return (*meaning, "The ultimate is not discounted.") if self.discount else meaning

@@ -21,6 +21,8 @@ of correlated normal scores (Iman and Conover 1982).
 
 from __future__ import annotations
 
+import numbers
+from collections import defaultdict
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -35,6 +37,7 @@ from triangle_glm._linalg import as_floats, psd_root, safe_divide
 from triangle_glm._typing import BoolArray, FloatArray, IntArray
 from triangle_glm.errors import (
     DataError,
+    TriangleError,
     at_stake,
     check_choice,
     collect_caveats,
@@ -54,6 +57,7 @@ from triangle_glm.triangles.grid import Grid
 Placement = dict[str, IntArray]
 
 _ROUNDING = 1e-8
+_MOST_DATES = 4
 # The skewness of a squared normal, which is the most that the quadratic form can have.
 _MOST_SKEWNESS = np.sqrt(8)
 
@@ -116,7 +120,8 @@ def combine(
     matrix = None if correlation is None else correlation_matrix(correlation, keys)
     certain = [label(key) for key, part in parts.items() if not part.has_error]
     with collect_caveats() as caught:
-        _check_valuations({key: part.future.grid for key, part in parts.items()})
+        if message := mixed_valuations({k: x.future for k, x in parts.items()}, undated=False):
+            raise DataError(message)
         _check_cover(parts)
         basis = common_basis(parts)
         if all(isinstance(part, ReserveSample) for part in parts.values()):
@@ -589,14 +594,31 @@ def common_basis(parts: Mapping[Hashable, Reserve]) -> Basis:
     )
 
 
-def _check_valuations(grids: Mapping[Hashable, Grid]) -> None:
-    dated = {x.end_month(x.valuation): key for key, x in grids.items() if x.start is not None}
-    if len(dated) > 1:
-        found = (f"{label(key)} at {grids[key].valuation_label()}" for key in dated.values())
-        raise DataError(
-            f"The lines are valued at different dates: {listing(found)}. Bring their data to one "
-            "date, with as_of= if need be."
-        )
+def mixed_valuations(members: Mapping[Hashable, Any], *, undated: bool) -> str | None:
+    """Return a message if the members' grids differ in valuation; faulty members are passed over.
+
+    With ``undated``, numbered origins are compared too.
+    """
+    grids = {key: x.grid for key, x in members.items() if not isinstance(x, TriangleError)}
+    dates = defaultdict(list)
+    for key, grid in grids.items():
+        end, first = grid.end_month(grid.valuation), grid.origins[0]
+        if grid.start is not None:
+            dates[end].append(key)
+        elif undated and isinstance(first, numbers.Integral):
+            dates[end + int(first) * grid.origin_months].append(key)
+    if len(dates) < 2:
+        return None
+    groups = (
+        f"{listing(map(label, keys), most=3)} at {grids[keys[0]].valuation_label()}"
+        for _, keys in sorted(dates.items(), reverse=True)[:_MOST_DATES]
+    )
+    more = ", and others" if len(dates) > _MOST_DATES else ""
+    return (
+        f"The triangles are valued at different dates: {'; '.join(groups)}{more}. An earlier one's "
+        "reserve includes what has been paid since. If periods without a row had no payments, read "
+        "the table with missing='zero'; otherwise update the data, or cut them all with as_of=."
+    )
 
 
 def _each_line(parts: Mapping[Hashable, Reserve]) -> Iterator[tuple[str, Reserve]]:

@@ -131,7 +131,7 @@ class CredibilityModel(Model[CredibilityResults]):
         if isinstance(prior, Results):
             # The prior itself waits for the fit, before which a back-test replaces a later one.
             trend = options.get("prior_trend", 0.0)
-            self._origin_trend = _checked_trend("prior_trend", trend, triangle.grid)
+            self._origin_trend = _checked_trend("prior_trend", trend)
         elif options.get("prior_trend") or options.get("prior_origins") is not None:
             raise DataError(
                 "prior_trend= and prior_origins= apply to the ultimates of another fit. Give that "
@@ -473,23 +473,21 @@ class BornhuetterFerguson(TailedCredibilityModel):
         super().__post_init__()
         future = self.trend if self.future_trend is None else self.future_trend
         self._calendar_trend = (
-            _checked_trend("trend", self.trend, self.triangle.grid),
-            _checked_trend("future_trend", future, self.triangle.grid),
+            _checked_trend("trend", self.trend),
+            _checked_trend("future_trend", future),
         )
-        if not self._plain_average and self._pattern.source != "additive":
-            raise DataError(
-                "average= and last= belong to the additive method. Give pattern='additive', or for "
-                "link ratios give a chain ladder that has those options as the pattern."
-            )
         if any(self._calendar_trend) and isinstance(self.prior, Results):
             raise DataError(
                 "A fit's ultimates hold inflation already. Give trend= as prior_trend=."
             )
-        if any(self._calendar_trend) and self._pattern.source != "additive":
+        if self._pattern.source != "additive" and (
+            any(self._calendar_trend) or not self._plain_average
+        ):
             raise DataError(
-                "A trend belongs to the additive method, since any other pattern already holds the "
-                "inflation of its data. Give pattern='additive', or use prior_trend= or "
-                "CapeCod(trend=) for a trend in the origins' loss ratios."
+                "average=, last= and a trend belong to the additive method, since any other pattern "
+                "already holds the average and the inflation of its data. Give pattern='additive'. "
+                "Or give a chain ladder with those options as the pattern, and for a trend in the "
+                "origins' loss ratios use prior_trend= or CapeCod(trend=)."
             )
 
 
@@ -564,7 +562,7 @@ class CapeCod(TailedCredibilityModel):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._origin_trend = _checked_trend("trend", self.trend, self.triangle.grid)
+        self._origin_trend = _checked_trend("trend", self.trend)
 
 
 def independent_levels(mean: FloatArray, between: Any, within: Any, estimated: bool) -> Assumptions:
@@ -599,9 +597,5 @@ def _checked_variances(variances: Any, names: tuple[str, ...]) -> dict[str, floa
     }
 
 
-def _checked_trend(name: str, rate: Any, grid: Grid) -> float:
-    """Return an annual rate of growth that stays finite over the triangle's span."""
-    checked: float = checked_number(name, rate, "from -0.5 to 1: write 5% as 0.05", -0.5, 1)
-    if abs(np.log1p(checked)) * grid.shape[0] * grid.origin_months > 1200:
-        raise DataError(f"{name}={rate!r} is too steep for so many origins. Use a smaller one.")
-    return checked
+def _checked_trend(name: str, rate: Any) -> Any:
+    return checked_number(name, rate, "from -0.5 to 1: write 5% as 0.05", -0.5, 1)

@@ -294,17 +294,10 @@ def _checked_covariance(covariance: Any, grid: Grid) -> FloatArray:
             order.append(known + [k for k in range(len(labels)) if k not in known])
         covariance = covariance.iloc[order[0], order[1]]
     matrix = as_floats(covariance)
-    if (
-        matrix.shape not in ((origins,) * 2, (origins + 1,) * 2)
-        or not (np.abs(matrix) < 1e120).all()
-    ):
+    sized = matrix.shape in ((origins,) * 2, (origins + 1,) * 2)
+    if not (sized and (np.abs(matrix) < 1e120).all() and is_covariance(matrix)):
         raise DataError(
-            f"covariance= must be a {origins} by {origins} matrix of finite numbers, with a row for "
-            "each origin, or one larger to cover the next period."
-        )
-    if not is_covariance(matrix):
-        raise DataError(
-            "covariance= is not symmetric, or gives some sum of the frequencies a negative "
-            "variance. Give a positive semi-definite matrix."
+            f"covariance= must be a symmetric, positive semi-definite {origins} by {origins} matrix of "
+            "finite numbers, with a row for each origin, or one larger to cover the next period."
         )
     return (matrix + matrix.T) / 2
