@@ -43,11 +43,6 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _run(list(sys.argv[1:] if argv is None else argv))
     except KeyboardInterrupt:
         return 130
-    except RuntimeError as error:
-        # DuckDB reports Ctrl-C during a query in this way.
-        if str(error) == "Query interrupted":
-            return 130
-        raise
 
 
 def _defer_garbage_collection() -> None:

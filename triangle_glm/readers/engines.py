@@ -14,10 +14,10 @@ import os
 import shutil
 import sys
 import tempfile
-import threading
 import weakref
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import suppress
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -169,18 +169,36 @@ class DuckFile(LargeTable):
                 "SET enable_progress_bar_print = false; SET enable_progress_bar = true"
             )
 
-    def _run(self, query: Any) -> Any:
+    def _run(self, query: Callable[[], _Read]) -> _Read:
+        """Run a query in a thread, while this one shows its progress and can take Ctrl-C."""
         import duckdb
+        from tqdm import tqdm
 
-        try:
-            with _progress(self.name, self.connection.query_progress):
-                return query()
-        except duckdb.Error as error:
-            raise self._failure(str(error)) from None
+        bar = tqdm(
+            desc=f"Reading {self.name}",
+            total=100,
+            leave=False,
+            delay=_PATIENCE,
+            # tqdm hides its bar unless standard error is a terminal, which a notebook's is not.
+            disable=False if "ipykernel" in sys.modules else None,
+            bar_format="{l_bar}{bar}| {elapsed}",
+        )
+        with ThreadPoolExecutor(1) as pool, bar:
+            job = pool.submit(query)
+            try:
+                while not wait([job], 0.2).done:
+                    bar.update(max(self.connection.query_progress() - bar.n, 0))
+                return job.result()
+            except duckdb.Error as error:
+                raise self._failure(str(error)) from None
+            except KeyboardInterrupt:
+                self.connection.interrupt()
+                raise
 
     def _failure(self, message: str) -> DataError:
         return DataError(
-            f"{self.name} cannot be read as Parquet ({message.splitlines()[0][:200]}). Export it again."
+            f"{self.name} cannot be read as Parquet ({message.splitlines()[0][:300]}). Export it "
+            "again; a folder must hold Parquet files alone."
         )
 
     def collect(self, query: Any) -> pd.DataFrame:
@@ -326,31 +344,6 @@ class TextFile(DuckFile):
             f"{self.name} cannot be read ({reason[:400]}). A file of this size must have "
             "the same fields on every line. Correct the line, or export the file again."
         )
-
-
-@contextmanager
-def _progress(name: str, percentage: Callable[[], float]) -> Iterator[None]:
-    """Show a bar in a terminal or a notebook, once a query has run for a while."""
-    done = threading.Event()
-
-    def show() -> None:
-        if done.wait(_PATIENCE):
-            return
-        from tqdm import tqdm
-
-        hidden = False if "ipykernel" in sys.modules else None
-        form = "Reading {desc}: {percentage:3.0f}%|{bar}| {elapsed}"
-        with tqdm(desc=name, total=100, leave=False, disable=hidden, bar_format=form) as bar:
-            while not done.wait(0.2):
-                bar.update(max(percentage() - bar.n, 0))
-
-    watcher = threading.Thread(target=show, daemon=True)
-    watcher.start()
-    try:
-        yield
-    finally:
-        done.set()
-        watcher.join()
 
 
 def _are_written(cells: pd.Series, form: str) -> bool:

@@ -130,8 +130,7 @@ class File:
         """Return the whole file, if it is small enough to be held."""
         if len(self.head) < LEAST_BYTES:
             return self.head
-        too_large = os.path.getsize(self._paths[0]) > MAX_BYTES
-        if too_large or len(data := self._read(MAX_BYTES + 1)) > MAX_BYTES:
+        if len(data := self._read(MAX_BYTES + 1)) > MAX_BYTES:
             raise DataError(
                 f"{self.name} is larger than the limit of {MAX_BYTES / 1e6:,.0f} MB. There is none "
                 "for Parquet, or for plain text with a header and the same fields on every line."
@@ -157,10 +156,6 @@ class File:
             if form.sheet is not None or form.cell_range is not None:
                 raise DataError(
                     f"sheet= and cell_range= do not apply to {self.name}. Leave them out."
-                )
-            if self._table.sample.frame.empty:
-                raise DataError(
-                    f"There are no rows of data in {self.name}. Check the filter or the export."
                 )
             return [self._table]
         if form.sheet is not None:
@@ -223,16 +218,8 @@ def _opening(name: str) -> Iterator[None]:
 
 def _parquet_files(folder: str) -> list[str]:
     """Return a folder's files, but for those that Spark and the like write beside the data."""
-    found = []
-    for path in sorted(Path(folder).rglob("*")):
-        if path.is_file() and not any(x[0] in "._" for x in path.relative_to(folder).parts):
-            with path.open("rb") as file:
-                if file.read(4) != b"PAR1":
-                    raise DataError(
-                        f"{folder} is a folder, and {path.name} in it is not Parquet. Name one "
-                        "file, or a folder of Parquet files alone."
-                    )
-            found.append(str(path))
+    paths = sorted(path for path in Path(folder).rglob("*") if path.is_file())
+    found = [str(x) for x in paths if not any(y[0] in "._" for y in x.relative_to(folder).parts)]
     if not found:
         raise DataError(f"{folder} is a folder with no Parquet files. Check the path.")
     return found

@@ -27,13 +27,7 @@ _SEPARATORS = "\t;|,&~^!¦\x1f "
 def text_sheet(data: bytes, name: str, encoding: str | None, separator: str | None) -> Sheet:
     """Split a text file into cells."""
     text, notes = _decode(data, name, encoding)
-    if len(re.findall(r"[\x01-\x08\x0e-\x19]", text[:4000])) > 8:
-        raise DataError(
-            f"{name} is not text, a workbook or Parquet. Save it as one of those, or give "
-            "its encoding=."
-        )
-    text = text.replace("\r\n", "\n").replace("\r", "\n").replace("\0", "").lstrip("\ufeff")
-    text = text.rstrip("\x1a")
+    text = io.StringIO(text, newline=None).read().replace("\0", "").strip("\ufeff\x1a")
     if re.fullmatch(r'("[^"\n]*+(""[^"\n]*+)*+"(\n++|$)){2,}+', text):
         # A spreadsheet that did not know the separator has saved each line as one field.
         text = "\n".join(line[1:-1].replace('""', '"') for line in text.split("\n"))
