@@ -73,8 +73,6 @@ def _draft(path: str | os.PathLike[str]) -> Iterator[Path]:
             advice = "Free some space, or write it to another disk"
         elif not os.path.isdir(target.parent):
             advice = "Create its folder, or choose another"
-        elif not os.access(target.parent, os.W_OK):
-            advice = "Its folder is read-only, so choose another"
         raise DataError(f"{path} cannot be written: {error.strerror}. {advice}.") from error
     finally:
         with suppress(OSError):

@@ -6,7 +6,6 @@ import subprocess
 import sys
 import threading
 
-import duckdb
 import numpy as np
 import pandas as pd
 import pytest
@@ -17,6 +16,7 @@ from tests.reference import PUBLISHED, sample
 from triangle_glm import cli
 from triangle_glm.cli import flags
 from triangle_glm.models import registry
+from triangle_glm.readers.engines import DuckFile
 from triangle_glm.triangles.claims import example_records
 
 MODELS = [name for name in registry.OWN if name != "claims"]
@@ -214,7 +214,7 @@ def test_a_report_does_not_replace_the_workbook_of_the_discount_curve(run, tmp_p
     before = path.read_bytes()
     status, _, err = run("reserve", *EXAMPLE, "--discount", path, "--report", path)
     assert (status, path.read_bytes()) == (2, before)
-    assert "would overwrite the input of --discount" in err
+    assert "would overwrite the data in" in err
 
 
 @pytest.mark.parametrize("model", [name for name in registry.OWN if name != "claims"])
@@ -236,7 +236,7 @@ def test_every_reading_hint_has_a_flag():
         (("reserve",), "FILE"),
         (("reserve", "absent.csv"), "--cumulative or --incremental"),
         (("reserve", "absent.csv", "--cumulative"), "absent.csv"),
-        (("reserve", ".", "--cumulative"), "is a folder"),
+        (("reserve", ".", "--cumulative"), "a folder must hold Parquet"),
         (("reserve", *EXAMPLE, "--model", "lognormal", "--negatives", "I(id(1))"), "may not have"),
         (("reserve", *EXAMPLE, "--model", "oracle"), "Choose one of glm"),
         (("reserve", *EXAMPLE, "--family", "binomial"), "--family binomial"),
@@ -255,8 +255,8 @@ def test_every_reading_hint_has_a_flag():
         (("reserve", *EXAMPLE, "--model", "bayes_lognormal"), "needs --prior"),
         (("reserve", *EXAMPLE, "--report", "out.pdf"), ".html or .xlsx"),
         (("reserve", *EXAMPLE, "--report", "absent/out.html"), "Create its folder"),
-        (("reserve", *EXAMPLE, "--exclude-cells", "4"), "ORIGIN:AGE"),
-        (("claims", "claims.csv", "--report", "notified"), "--reported"),
+        (("reserve", *EXAMPLE, "--exclude-cells", "4"), "like 2019:24"),
+        (("claims", "claims.csv", "--report", "notified"), "no known format"),
         (("backtest", *EXAMPLE, "--holdout", 99), "--holdout 99"),
     ],
 )
@@ -288,9 +288,10 @@ def test_the_main_job_runs_as_a_program_without_the_heavy_libraries(paid):
 def test_ctrl_c_during_a_query_ends_the_command_quietly(monkeypatch):
     def query(words):
         threading.Timer(0.2, signal.raise_signal, [signal.SIGINT]).start()
-        # With further threads DuckDB would finish the query before it closed.
-        connection = duckdb.connect(config={"threads": 1})
-        connection.execute("SELECT sum(hash(i)) FROM range(10000000000) AS t(i)")
+        file = DuckFile("claims.csv")
+        file._run(
+            lambda: file.connection.execute("SELECT sum(hash(i)) FROM range(1e12::BIGINT) t(i)")
+        )
 
     monkeypatch.setattr(cli, "_run", query)
     assert cli.main([]) == 130

@@ -61,19 +61,12 @@ def names(text: str) -> tuple[str, ...]:
     return tuple(name.strip() for name in text.split(",") if name.strip() not in ("", "none"))
 
 
-def bounds(text: str) -> list[float]:
-    try:
-        lower, upper = re.split("[,:]", text.strip("[]() "))
-        return [float(lower), float(upper)]
-    except ValueError:
-        raise ArgumentTypeError("write it as FROM,TO, as in 0,100000 or 100000,inf") from None
+def bounds(text: str) -> list[Any]:
+    return [_value(bound) for bound in re.split("[,:]", text.strip("[]() "))]
 
 
 def cells(text: str) -> list[tuple[str, ...]]:
-    pairs = [tuple(part.strip() for part in name.rsplit(":", 1)) for name in names(text)]
-    if any(len(pair) != 2 for pair in pairs):
-        raise ArgumentTypeError("write each cell as ORIGIN:AGE, as in 2019:24")
-    return pairs
+    return [tuple(part.strip() for part in name.rsplit(":", 1)) for name in names(text)]
 
 
 def setting(text: str) -> tuple[str, Any]:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from argparse import Namespace
 from collections.abc import Iterable
 from dataclasses import replace
@@ -61,10 +60,9 @@ def _check_output(args: Namespace) -> None:
     if args.report is None:
         return
     check_path(args.report)
-    for key, file in given(args, ("file", "discount", "inflate", "pattern", "factors")).items():
+    for file in given(args, ("file", "discount", "inflate", "pattern", "factors")).values():
         if isinstance(file, str) and same_file(file, args.report):
-            held = "data" if key == "file" else f"input of --{key}"
-            raise DataError(f"--report would overwrite the {held} in {file}. Choose another name.")
+            raise DataError(f"--report would overwrite the data in {file}. Choose another name.")
 
 
 class FitOutput:
@@ -141,10 +139,9 @@ def reserve(args: Namespace) -> Output:
 
 
 def _of_one(model: Spec, args: Namespace) -> Output:
-    reason = "is estimated by this model" if args.by else "has no effect without --by"
-    refuse(args, ["correlation"], reason)
+    refuse(args, ["correlation"], "is for the triangles of --by, if the model fits each apart")
     if not args.by:
-        refuse(args, ["leave_out"], reason)
+        refuse(args, ["leave_out"], "has no effect without --by")
     data = _book(args) if args.by else load(args)
     fit = tg.from_spec(model, data).fit()
     if not hasattr(fit, "next_period"):
@@ -237,8 +234,6 @@ def backtest(args: Namespace) -> Output:
 
 
 def claims(args: Namespace) -> Output:
-    if args.report is not None and not os.path.splitext(args.report)[1]:
-        raise DataError("--report names a file to write. For the column of dates use --reported.")
     _check_output(args)
     records, options = _load_claims(args), given(args, args.model_flags)
     if args.counts is not None:

@@ -102,17 +102,11 @@ def chosen_models(names: Iterable[str], args: Namespace) -> dict[str, Spec]:
             if "pattern" in known[name] and "pattern" not in spec:
                 spec["pattern"] = {"model": "mack", **selected}
                 used.update(selected)
-    if args.on is not None and "on" not in used:
-        raise DataError(
-            f"--on does not apply to {', '.join(specs)}, of a whole segment. Leave it out."
-        )
-    for key in options:
+    for key in [*options, *given(args, ON)]:
         if key not in used:
-            typed, hint = flag(key), ""
-            if key not in args.model_flags:
-                typed, hint = f"--option {key}", nearest(key, set().union(*known.values()))
+            hint = nearest(key, set().union(*known.values()))
             raise DataError(
-                f"{typed} does not apply to the model {', '.join(specs)}.{hint} Leave it out, or "
+                f"{key}= does not apply to the model {', '.join(specs)}.{hint} Leave it out, or "
                 "choose another --model."
             )
     return specs
