@@ -91,7 +91,7 @@ def test_payments_may_be_dated_in_any_style(began, paid):
 @pytest.mark.parametrize(
     ("row", "options", "message"),
     [
-        (("2023-05-06", "2024-09-30", 1), {}, "2024-09-30.*as_of='2023-12-31'.*dev_grain='Q'"),
+        (("2023-05-06", "2024-09-30", 1), {}, "2024-09-30.*as_of='2023-12-31'"),
         (("2023-05-06", 2023, 1), {"as_of": "2024-09-30"}, "anniversary of the valuation"),
         (("2023-05-06", "2024-02-03", 1), {"as_of": "2024-12-15"}, "2024-12-15.*part of"),
         (("2023-05-06", "2023-05-01", 1), {"as_of": 2024}, "row 0.*before its origin"),

@@ -77,7 +77,7 @@ def test_a_skipped_origin_keeps_its_place():
         ({"cumulative": "yes"}, "not guessed"),
         ({"rows": [1, 2, 3]}, "2-D"),
         ({"rows": [[1, "x", 2], [1, 2], [1]]}, "origin 2022, age 2"),
-        ({"rows": [[1, np.inf, 2], [1, 2], [1]]}, "infinite"),
+        ({"rows": [[1, np.inf, 2], [1, 2], [1]]}, "not a finite number"),
         ({"rows": [[nan], [nan], [nan]]}, "no known amount"),
         ({"origins": [2022, 2023]}, "2 labels for 3"),
         ({"origins": 2022}, "origins="),
@@ -257,5 +257,5 @@ def test_underwriting_periods_stay_so_through_every_operation(cumulative):
     assert all(x.underwriting for x in derived)
     accidents = tg.Triangle(rows, cumulative=cumulative, origins=halves)
     assert not accidents.underwriting
-    with pytest.raises(tg.DataError, match="Only the first triangle is by underwriting"):
+    with pytest.raises(tg.DataError, match="first triangle has 4 half-yearly underwriting"):
         tri + accidents

@@ -28,7 +28,6 @@ from triangle_glm.timeline.periods import (
     Moment,
     Origins,
     age_number,
-    grain_months,
     label_number,
     moment,
     names_time,
@@ -100,14 +99,19 @@ class Axes:
         _check_positions("Age", ages, self.columns)
         self.shape = int(self.rows.max()) + 1, int(self.columns.max()) + 1
         self.in_months = _age_unit(self.first_number, self.age_step)
+        # The months in a development period, or 0 if neither the ages nor dev_grain= state them.
+        by_labels = round(self.age_step * self.in_months)
+        self.dev_months = by_labels if dev_grain is None else MONTHS[dev_grain]
+        if by_labels not in (0, self.dev_months):
+            raise DataError(
+                f"The ages step by {by_labels} months, which contradicts dev_grain={dev_grain!r}. "
+                "Leave dev_grain out, or correct the ages."
+            )
 
     def steps(self, known: BoolArray) -> int:
         """Return the development periods in an origin period, without checking the labels."""
-        dev_months = round(self.age_step * self.in_months)
-        if self.dev_grain is not None:
-            dev_months = grain_months(self.dev_grain, "dev_grain")
-        if dev_months and self.timing.months:
-            return max(self.timing.months // dev_months, 1)
+        if self.dev_months and self.timing.months:
+            return max(self.timing.months // self.dev_months, 1)
         return _diagonal_slope(row_ends(known)) or 1
 
     def grid(self, known: BoolArray) -> Grid:
@@ -115,9 +119,7 @@ class Axes:
         if not known.any():
             raise DataError("The triangle has no known amount. Check that the values are numbers.")
         last, first = row_ends(known), self.first_number
-        origin_months, dev_months = _grains(
-            self.timing, self.dev_grain, self.in_months, self.age_step, last
-        )
+        origin_months, dev_months = _grains(self.timing, self.dev_grain, self.dev_months, last)
         first_age = dev_months
         if self.in_months and first > 0:
             first_age = round(first * self.in_months)
@@ -301,24 +303,15 @@ def _all_origins(labels: Sequence[object], timing: Origins, months: int) -> tupl
 
 
 def _grains(
-    timing: Origins, dev_grain: str | None, in_months: int, age_step: float, last: IntArray
+    timing: Origins, dev_grain: str | None, dev_months: int, last: IntArray
 ) -> tuple[int, int]:
     """Return the months in an origin and a development period, from the labels or the diagonal."""
-    dev_months = round(age_step * in_months) or None
-    if dev_grain is not None:
-        given = grain_months(dev_grain, "dev_grain")
-        if dev_months not in (None, given):
-            raise DataError(
-                f"The ages step by {dev_months} months, which contradicts dev_grain={dev_grain!r}. "
-                "Leave dev_grain out, or correct the ages."
-            )
-        dev_months = given
     slope = _diagonal_slope(last)
     origin_months = timing.months
     if origin_months is None:
         undated = dev_months * slope if dev_months and slope else 12
         origin_months = undated if undated in GRAINS else 12
-    if dev_months is None:
+    if not dev_months:
         implied = origin_months // slope if slope and origin_months % slope == 0 else 0
         dev_months = implied if implied in GRAINS else origin_months
     if origin_months % dev_months:

@@ -43,6 +43,7 @@ from triangle_glm.triangles.grid import (
     MAX_AMOUNT,
     ByOriginOrCell,
     Grid,
+    as_list,
     last_diagonal,
     per_origin_or_cell,
 )
@@ -106,13 +107,12 @@ class LabelledCells:
     def describe_duplicate(self) -> str | None:
         """Name the first cell that is given a second time, with both its places, if there is one."""
         keys = self.label_pairs
-        order = np.argsort(keys, kind="stable")
-        again = np.flatnonzero(np.diff(keys[order]) == 0)
-        if not len(again):
+        repeated = np.flatnonzero(pd.Index(keys).duplicated())
+        if not len(repeated):
             return None
-        at = again[order[again + 1].argmin()]
-        first, second = (self.where(int(self.entries[k]), "value") for k in order[at : at + 2])
-        origin, age = self.origins[self.rows[order[at]]], self.ages[self.columns[order[at]]]
+        cells = np.flatnonzero(keys == keys[repeated[0]])
+        first, second = (self.where(int(entry), "value") for entry in self.entries[cells[:2]])
+        origin, age = self.origins[self.rows[cells[0]]], self.ages[self.columns[cells[0]]]
         return (
             f"At {second}: origin {show(origin)}, {'valuation' if self.by_valuation else 'age'} "
             f"{show(age)} is given twice; the duplicate repeats {first}."
@@ -187,9 +187,6 @@ def build(cells: LabelledCells, options: BuildOptions) -> PlacedAmounts:
         and diagonals[by_age.marks == NUMBER].max(initial=0) == built.grid.valuation
     ):
         built.last_months = last_months
-        built.notes.append(f"the last diagonal covers {last_months} month(s)")
-    if options.as_of is not None:
-        built.notes.append(f"anything after {show(options.as_of)} left out")
     _check_unknown(built, options)
     return built
 
@@ -218,12 +215,6 @@ def _place(cells: LabelledCells, axes: Axes, options: BuildOptions) -> PlacedAmo
     notes += _read_dashes(values, (marks == DASH) & ~grid.future, grid, options)
 
     rows, columns = slice(grid.valuation // grid.steps + 1), slice(grid.valuation + 1)
-    unused = len(grid.origins[rows]), len(grid.ages[columns])
-    if options.as_of is None and not cells.by_valuation:
-        if unused[0] < grid.shape[0]:
-            notes.append(f"origins from {show(grid.origins[unused[0]])} on have not begun")
-        if unused[1] < grid.shape[1]:
-            notes.append(f"ages from {grid.ages[unused[1]]} on have not been reached")
     grid = grid.replace(origins=grid.origins[rows], ages=grid.ages[columns])
     values = values[rows, columns]
     if options.missing is None:
@@ -255,8 +246,6 @@ def _read_dashes(
     values: FloatArray, dashes: BoolArray, grid: Grid, options: BuildOptions
 ) -> list[str]:
     """Read a dash as zero, as accountants write it, unless it looks like a gap in the record."""
-    if not dashes.any():
-        return []
     unknown = dashes & (options.dash == "unknown")
     if options.dash is None:
         nonzero = np.nan_to_num(values) != 0
@@ -420,7 +409,7 @@ def _ages_at(
     if last_months is not None:
         ends = np.where(ends == ends[latest], ends + step - last_months, ends)
         kept &= np.isin(np.arange(len(ends)), used) | (ends < ends[latest])
-    shift = _fiscal_shift(cells.origins, timing, int(ends[latest]), step, options)
+    shift = _fiscal_shift(cells.origins, timing.start, int(ends[latest]), step, options)
     return CellAges(
         numbers=ends[columns] + 1 - began - shift,
         wanted=kept[columns] & ((ends[columns] - ends[latest]) % step == 0),
@@ -466,10 +455,9 @@ def _end_months(times: list[Moment], columns: IntArray, began: IntArray, months:
 
 
 def _fiscal_shift(
-    origins: Sequence[object], timing: Origins, end: int, step: int, options: BuildOptions
+    origins: Sequence[object], start: int, end: int, step: int, options: BuildOptions
 ) -> int:
     """Move years such as 2019/20 or FY2020, which name no month, to end at the valuations."""
-    assert timing.start is not None
     text = str(origins[0]).upper()
     if options.year_end or step != 12 or not ("FY" in text or "/" in text or "-" in text):
         return 0
@@ -477,7 +465,7 @@ def _fiscal_shift(
     if time is None or time.months != 12 or (time.month % 12 == 0 and "FY" not in text):
         return 0
     month = end % 12
-    return 0 if month == 11 else month - (timing.start - 1) % 12
+    return 0 if month == 11 else month - (start - 1) % 12
 
 
 def _valuation_step(
@@ -610,9 +598,7 @@ def _as_labels(name: str, given: Iterable[Any] | None, own: Any, count: int) -> 
         given = range(1, count + 1) if own is None else own
     if isinstance(given, pd.MultiIndex):
         raise DataError(f"The {name} have several levels of labels. Keep only the period's own.")
-    if not isinstance(given, Iterable):
-        raise DataError(f"{name}={given!r} must be a list with a label for each of the {name}.")
-    labels = given.tolist() if isinstance(given, pd.Index) else list(given)
+    labels = as_list(given)
     if len(labels) != count:
         raise DataError(f"{name}= has {len(labels)} labels for {count} {name}. Give one for each.")
     labels = [pd.Timestamp(x) if isinstance(x, np.datetime64) else x for x in labels]
@@ -628,16 +614,12 @@ def _as_amounts(table: Any, origins: Sequence[object], ages: Sequence[object]) -
     else:
         amounts, given = np.full(table.shape, np.nan), ~pd.isna(table)
         amounts[given] = [to_float(cell) for cell in table[given]]
-    for bad, problem in (
-        (np.isnan(amounts) & ~pd.isna(table), "not a number"),
-        (np.abs(amounts) > MAX_AMOUNT, f"infinite or beyond the limit of {MAX_AMOUNT:g}"),
-    ):
-        if bad.any():
-            i, j = np.argwhere(bad)[0]
-            raise DataError(
-                f"The cell at origin {origins[i]}, age {ages[j]} holds {table[i, j]!s}, which is "
-                f"{problem}. Correct it, or use NaN if it is unknown."
-            )
+    if (bad := ~pd.isna(table) & ~(np.abs(amounts) <= MAX_AMOUNT)).any():
+        i, j = np.argwhere(bad)[0]
+        raise DataError(
+            f"The cell at origin {origins[i]}, age {ages[j]} holds {table[i, j]!s}, which is not a "
+            f"finite number up to {MAX_AMOUNT:g}. Correct it, or use NaN if it is unknown."
+        )
     return amounts
 
 

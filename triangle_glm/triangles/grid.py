@@ -20,8 +20,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from triangle_glm._linalg import as_floats
 from triangle_glm._typing import BoolArray, FloatArray, IntArray
-from triangle_glm.errors import DataError, listing
+from triangle_glm.errors import DataError, listing, remedy
 from triangle_glm.timeline.periods import (
     ADJECTIVES,
     GRAINS,
@@ -39,9 +40,9 @@ from triangle_glm.timeline.periods import (
 ByOrigin: TypeAlias = ArrayLike | Mapping[Any, float] | pd.Series
 # Numbers by origin, or a table with one for each cell of the whole rectangle.
 ByOriginOrCell: TypeAlias = ByOrigin | pd.DataFrame
-# One label or several; one (origin, age) pair or several.
+# One label or several; several (origin, age) pairs.
 Labels: TypeAlias = Hashable | Iterable[Hashable]
-LabelPairs: TypeAlias = Iterable[Sequence[Hashable]] | tuple[Hashable, Hashable]
+LabelPairs: TypeAlias = Iterable[Sequence[Hashable]]
 # Variances square the amounts, and some families cube them: this keeps all of that finite.
 MAX_AMOUNT = 1e50
 
@@ -416,34 +417,30 @@ def select_cells(
     chosen = np.zeros(grid.shape, dtype=bool)
     for origin, age in _pairs("cells", cells):
         chosen[grid.find_origin(origin), grid.find_age(age)] = True
+    for origin, age in _pairs("links", links):
+        chosen[grid.find_origin(origin), grid.find_step(age) + 1] = True
     if (chosen & grid.future).any():
         raise DataError(
             f"{grid.name_cells(chosen & grid.future)} lies in the future, so there is nothing to "
-            "exclude. Name past cells only."
+            "exclude. Name past cells only, and a link ratio by the age at which it starts."
         )
     for origin in as_list(origins):
         chosen[grid.find_origin(origin)] = True
     for period in as_list(calendars):
         chosen |= np.isin(grid.calendar, grid.find_diagonals(period))
-    for origin, age in _pairs("links", links):
-        row, step = grid.find_origin(origin), grid.find_step(age)
-        if grid.future[row, step + 1]:
-            raise DataError(
-                f"Origin {origin} has no link ratio {grid.step_labels()[step]} yet, so there is "
-                "nothing to exclude. Name a link by the age at which it starts."
-            )
-        chosen[row, step + 1] = True
     return chosen & ~grid.future
 
 
 def _pairs(keyword: str, given: Any) -> list[Any]:
-    """Return one (origin, age) pair, several or None as a list of pairs."""
+    """Return the (origin, age) pairs of a keyword as a list, which is empty for None."""
     pairs = as_list(given)
-    if isinstance(given, tuple) and len(pairs) == 2 and not isinstance(pairs[0], tuple | list):
-        pairs = [given]
     for pair in pairs:
         if len(as_list(pair)) != 2:
-            raise DataError(f"{keyword}= holds {pair!r}. Give a list of (origin, age) pairs.")
+            example = remedy("[(2019, 24), (2020, 12)]", command="2019:24,2020:12")
+            raise DataError(
+                f"Among the {keyword}, {pair!r} is not a pair of an origin and an age. Write "
+                f"them like {example}."
+            )
     return pairs
 
 
@@ -454,14 +451,10 @@ def last_diagonal(grid: Grid, period: object) -> int:
     if time is None or (str(period) in labels and (grid.start is not None or grid.steps == 1)):
         return grid.find_diagonals(period)[-1]
     diagonal = (time.last_whole_month - grid.end_month(0)) // grid.dev_months
-    if diagonal < 0 or time.month >= grid.end_month(grid.valuation + 1):
+    if not 0 <= diagonal <= grid.valuation or time.month >= grid.end_month(grid.valuation + 1):
         raise DataError(
-            f"{period} is outside the triangle, whose valuations run from {labels[0]} to "
+            f"{period} ends outside the triangle, whose valuations run from {labels[0]} to "
             f"{labels[-1]}. Choose a period between them."
-        )
-    if diagonal > grid.valuation:
-        raise DataError(
-            f"{period} ends after the latest valuation, {labels[-1]}. Choose that or an earlier one."
         )
     return diagonal
 
@@ -484,24 +477,18 @@ def per_origin_or_cell(values: Any, grid: Grid, name: str, *, signed: bool = Fal
             values = values.iloc[:, match_labels(values.columns, wide.ages, name, "age")]
     if np.asarray(values, dtype=object).ndim < 2:
         values = grid.by_origin(values, name)[:, None]
-    try:
-        array = np.array(values, dtype=float)
-    except (TypeError, ValueError):
-        raise DataError(f"{name}= must hold numbers, one for each origin or cell.") from None
+    array = as_floats(values)
     if array.ndim != 2 or len(array) != origins or 1 != array.shape[1] < ages:
         raise DataError(
-            f"{name}= has shape {np.shape(values)}. Give one number for each of the {origins} "
-            f"origins, or a {origins} by {ages} table that covers the future cells too."
+            f"{name}= must hold numbers: one for each of the {origins} origins, or a {origins} by "
+            f"{ages} table that covers the future cells too."
         )
     bad = ~(((array >= 0) | signed) & (np.abs(array) <= MAX_AMOUNT))
     if bad.any():
-        by_origin = array.shape[1] == 1
-        wide = grid.extended(max(ages, array.shape[1]))
-        place = grid.name_origins(bad[:, 0]) if by_origin else wide.name_cells(bad)
         negative, least = ("", "") if signed else (", negative", " of zero or more")
         raise DataError(
-            f"{name}= is missing{negative} or infinite at {place}. Give a number{least} everywhere, "
-            "future cells included."
+            f"{name}= is missing{negative} or infinite at {grid.name_origins(bad.any(axis=1))}. Give a "
+            f"number{least} everywhere, future cells included."
         )
     return array
 
@@ -528,19 +515,16 @@ def to_latest_money(grid: Grid, known: BoolArray, index: Any) -> FloatArray:
     labelled = isinstance(index, pd.Series) and not (
         isinstance(index.index, pd.RangeIndex) and index.index.start == 0
     )
-    try:
-        values = np.array(index, dtype=float)
-    except (TypeError, ValueError):
-        raise DataError("The index must hold numbers, one for each calendar period.") from None
-    if labelled:
+    values = as_floats(index)
+    if labelled and values.ndim:
         prices = values[match_labels(index.index, labels, "index", "calendar period")]
     elif values.shape in ((grid.valuation + 1,), (grid.valuation + 1 - needed[0],)):
         prices = values[needed - grid.valuation - 1]
     else:
         raise DataError(
-            f"The index has {values.size} value(s), but the calendar periods {labels[0]} to "
-            f"{labels[-1]} need {grid.valuation + 1 - needed[0]}. Give one price level for each, "
-            "or a Series labelled by period."
+            f"The index must hold {grid.valuation + 1 - needed[0]} numbers, for the calendar periods "
+            f"{labels[0]} to {labels[-1]}. Give one price level for each, or a Series "
+            "labelled by period."
         )
     bad = ~(np.isfinite(prices) & (prices > 0))
     if bad.any():

@@ -281,8 +281,7 @@ class Segment:
         """
         from triangle_glm.reporting.plots.fit import plot_segment
 
-        figure: Figure = plot_segment(self, fig)
-        return figure
+        return plot_segment(self, fig)
 
     def __repr__(self) -> str:
         exposure = "" if self.paid.arrays.exposure is None else ", exposure"

@@ -77,6 +77,7 @@ def tidy(label: Any) -> Any:
 class Records:
     """A DataFrame with a row for each cell, payment or claim record."""
 
+    name = "the table"
     # Whether serial dates count from 1904, as in some workbooks.
     from_1904 = False
     clean_label: Callable[[Any], Any] = staticmethod(tidy)
@@ -88,7 +89,9 @@ class Records:
                 "read_triangle."
             )
         if frame.empty:
-            raise DataError("The table has no rows of data. Check the filter or the export.")
+            raise DataError(
+                f"There are no rows of data in {self.name}. Check the filter or the export."
+            )
         self.row_names = frame.index
         levels = [name for name in frame.index.names if name is not None]
         if levels and not set(levels) & set(frame.columns):
@@ -103,7 +106,7 @@ class Records:
         return has_column(self.names, name)
 
     def position(self, name: object) -> int:
-        return find_column(self.names, name)
+        return find_column(self.names, name, self.name)
 
     def column(self, name: object) -> pd.Series:
         return self.frame.iloc[:, self.position(name)]
@@ -228,10 +231,7 @@ class Records:
             return None
         codes, labels = self.labels(name, blanks=blanks)
         year_end = year_end or 12
-        try:
-            found = moments(labels, dayfirst=self.dayfirst, year_end=year_end)
-        except LabelError as error:
-            raise DataError(f"In column {name!r}: {error}") from None
+        found = moments(labels, dayfirst=self.dayfirst, year_end=year_end)
         edges: list[int | None] = []
         for code, time in enumerate(found):
             if time is None and lenient:
@@ -276,14 +276,16 @@ def has_column(names: Sequence[object], name: object) -> bool:
     return bool(_columns_named(names, name))
 
 
-def find_column(names: Sequence[object], name: object) -> int:
+def find_column(names: Sequence[object], name: object, place: str = "the table") -> int:
     """Return the position of a column, overlooking letter case, spaces and signs if need be."""
     found = _columns_named(names, name)
     if len(found) > 1:
-        raise DataError(f"There are {len(found)} columns named {name!r}. Rename all but one.")
+        raise DataError(
+            f"There are {len(found)} columns named {name!r} in {place}. Rename all but one."
+        )
     if not found:
         choices = listing((repr(known) for known in names if known != ""), most=15)
-        raise DataError(f"There is no column {name!r}. Use one of {choices}.")
+        raise DataError(f"There is no column {name!r} in {place}. Use one of {choices}.")
     return found[0]
 
 
@@ -294,13 +296,12 @@ def long_cells(
     table: Records, origin: Hashable, value: Hashable, dev: Hashable, valuation: Hashable
 ) -> LabelledCells:
     """List a table's cells. A ``dev`` column that holds years or dates is read as valuations."""
-    if (dev is None) == (valuation is None):
-        raise DataError(
-            "Name either the column of ages with dev= or that of valuation dates with valuation=."
-        )
     names = {"origin": origin, "age": valuation if dev is None else dev, "value": value}
-    if len({table.position(name) for name in names.values()}) < 3:
-        raise DataError("origin=, value= and dev= or valuation= must name three different columns.")
+    if (dev is None) == (valuation is None) or len(set(map(table.position, names.values()))) < 3:
+        raise DataError(
+            "Name three different columns: origin=, value=, and either the ages with dev= or the "
+            "valuation dates with valuation=."
+        )
     rows, origins = table.labels(origin)
     columns, ages = table.labels(names["age"])
     for name, codes, labels in ((origin, rows, origins), (names["age"], columns, ages)):
@@ -428,15 +429,14 @@ class GroupBuilder:
     def _on_common_calendar(self, rows: IntArray) -> PlacedAmounts:
         """Add the cells that other groups have and this one lacks, as cells with no movement."""
         cells = self.cells
-        own = cells.take(rows)
         absent = np.setdiff1d(self.everywhere, self.codes[rows] // 8)
         extra_rows, extra_columns = np.divmod(absent, len(cells.ages))
         filled = replace(
             cells,
             rows=np.append(cells.rows[rows], extra_rows),
             columns=np.append(cells.columns[rows], extra_columns),
-            values=np.append(own.values, np.zeros(len(absent))),
-            marks=np.append(own.marks, np.full(len(absent), NUMBER)),
+            values=np.append(cells.values[rows], np.zeros(len(absent))),
+            marks=np.append(cells.marks[rows], np.full(len(absent), NUMBER)),
             entries=np.append(rows, np.full(len(absent), -1)),
         )
         built = build(filled, replace(self.options, zeros="data", missing="unknown"))
@@ -580,13 +580,11 @@ def _valuation_month(days: Any, step: int, options: BuildOptions) -> int:
     left = int((np.datetime64(month_end(closing)) - last).astype(int))
     if left <= QUIET_DAYS or (month == closing and left <= _longest_recent_pause(days)):
         return closing
-    finer = next(grain for months, grain in GRAINS.items() if (closing - month) % months == 0)
     raise DataError(
         f"The last date, {last}, covers only part of the {ADJECTIVES[GRAINS[step]]} period after "
         f"{month_end(closing - step)}, so the valuation is not clear. Give the month end up to which "
         f"the payments are complete, such as as_of='{month_end(month)}', or drop that period with "
-        f"as_of='{month_end(closing - step)}'"
-        + (f", or use a finer grain such as dev_grain={finer!r}." if month < closing else ".")
+        f"as_of='{month_end(closing - step)}'."
     )
 
 

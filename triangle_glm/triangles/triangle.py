@@ -290,9 +290,6 @@ class Triangle:
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError(f"A Triangle is immutable: {name} cannot be set. Build a new one.")
 
-    def __delattr__(self, name: str) -> None:
-        raise AttributeError(f"A Triangle is immutable: {name} cannot be deleted.")
-
     @property
     def grid(self) -> Grid:
         """The labels, the calendar and which cells lie in the future; for writing models."""
@@ -644,9 +641,6 @@ class Triangle:
 
     __rmul__ = __mul__
 
-    def __neg__(self) -> Triangle:
-        return self * -1
-
     def __truediv__(self, other: Triangle | float) -> Triangle | pd.DataFrame:
         if isinstance(other, Triangle):
             check_one_grid(self, other, "first", "second")
@@ -779,8 +773,6 @@ def check_last_diagonal(triangle: Triangle, advice: str) -> None:
 def check_one_grid(first: Triangle, second: Triangle, first_name: str, second_name: str) -> None:
     """Refuse two triangles unless their cells stand for the same periods."""
     one, other = first.grid, second.grid
-    if one is other:
-        return
     for kind, ours, theirs in (
         ("origins", one.origins, other.origins),
         ("ages", one.ages, other.ages),
@@ -791,15 +783,11 @@ def check_one_grid(first: Triangle, second: Triangle, first_name: str, second_na
                 f" and the {second_name} one has {len(theirs)}, {listing(map(show, theirs), most=3)}. "
                 "Give both the same labels, with .as_of() or .regrain() if need be."
             )
-    if one.underwriting != other.underwriting:
-        raise DataError(
-            f"Only the {first_name if one.underwriting else second_name} triangle is by underwriting "
-            "period, and the other by accident period. Give both the same underwriting=."
-        )
     if vars(one.replace(origins=(), ages=())) != vars(other.replace(origins=(), ages=())):
         raise DataError(
             f"The {first_name} triangle has {one.describe()}, and the {second_name} one has "
-            f"{other.describe()}. Bring them to one date and grain, with .as_of() or .regrain()."
+            f"{other.describe()}. Give both the same underwriting=, and bring them to one date and "
+            "grain with .as_of() or .regrain()."
         )
 
 
