@@ -234,7 +234,7 @@ def spoilt(row, **cells):
         ({"paid": "nan"}, r"column 6 \('paid'\): (the amount is missing|'nan' is not)"),
         ({"paid": ""}, r"column 6 \('paid'\): the amount is missing"),
         ({"booked": "2023-02-30"}, r"column 5 \('booked'\): '2023-02-30' is not a date"),
-        ({"booked": ""}, r"column 5 \('booked'\): the date is missing"),
+        ({"booked": ""}, r"column 5 \('booked'\): '' is not a date"),
         ({"loss_date": "1900-01-01"}, r"column 4 \('loss_date'\): .* decades"),
         ({"booked": "2020-06-01", "paid": "1234.5"}, r"column 5 .* before its origin.* 1,234\.50"),
         ({"claim id": " "}, r"column 1 \('claim id'\): it is blank"),

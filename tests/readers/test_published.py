@@ -242,7 +242,8 @@ def test_every_class_of_numbered_payments_has_the_calendar_of_the_whole_table(li
 
 
 @pytest.mark.parametrize(
-    ("row", "fault"), [("9,8", "before its origin"), ("-1,8", "not below 0"), ("9,", "missing")]
+    ("row", "fault"),
+    [("9,8", "before its origin"), ("-1,8", "not below 0"), ("9,", "'' is not a date")],
 )
 def test_a_bad_day_number_spoils_its_own_class_only(row, fault):
     text = f"{NUMBERED}C,{row},1\n"

@@ -75,7 +75,6 @@ def test_hidden_rows_are_read_and_named():
     with pytest.warns(tg.TriangleWarning, match=r"hidden row\(s\) 3"):
         tri = read(data)
     assert tri.latest.tolist() == LATEST
-    assert "hidden row(s) 3 read" in str(tri.source)
 
 
 def test_serial_numbers_in_a_1904_workbook_count_from_1904():

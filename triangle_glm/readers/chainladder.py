@@ -54,15 +54,11 @@ def from_chainladder(other: Any, missing: str | None) -> Triangle:
         unknown = before_the_record(empty, known, grid) & known.any()
         if other.is_cumulative:
             unknown |= empty & between_known(known)
-        kinds = [
-            (grid.name_cells(mask), kind)
-            for mask, kind in ((empty & ~unknown, "zero"), (unknown, "unknown"))
-            if mask.any()
-        ]
         warn(
-            "chainladder does not tell zero from unknown. Its empty past cells are taken as "
-            + " and as ".join(f"{kind} at {cells}" for cells, kind in kinds)
-            + ". Give missing='zero' or missing='unknown' to choose."
+            "chainladder does not tell zero from unknown. Its empty past cells are taken as zero at "
+            f"{grid.name_cells(empty & ~unknown) or 'no cell'}, and as unknown at "
+            f"{grid.name_cells(unknown) or 'no cell'}. "
+            "Give missing='zero' or missing='unknown' to choose."
         )
         empty &= ~unknown
     if missing != "unknown":

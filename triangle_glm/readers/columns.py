@@ -91,8 +91,6 @@ class FileRecords(Records):
                 names = [" ".join(str(cell).split()) for cell in source.cells[header]]
                 if not names[-1] and _has_row_names(self.sheet):
                     names = ["", *names[:-1]]
-            if not len(self.sheet.cells):
-                raise DataError(f"{source.name} has column names but no rows. Check the export.")
             frame = pd.DataFrame(self.sheet.cells, columns=names, dtype=object, copy=False)
             above = [" ".join(map(str, row)).strip() for row in source.cells[: header or 0]]
             self.titles = [" ".join(line.split()) for line in above[::-1] if line]
@@ -101,12 +99,6 @@ class FileRecords(Records):
             self.titles += filter(None, [source.title])
         super().__init__(frame, dayfirst=dayfirst)
         self.numbers = NumberParser(decimal, source.separator)
-
-    def position(self, name: object) -> int:
-        try:
-            return super().position(name)
-        except DataError as error:
-            raise DataError(f"In {self.name}: {error}") from None
 
     def where(self, row: int, name: object) -> str:
         if self.sheet is None and self.numbers.separator is None:
@@ -208,25 +200,17 @@ class FileRecords(Records):
                 odd |= np.array([*flags, True])[codes]
         rows = np.flatnonzero(odd)
         first, last = odd.argmin(), len(odd) - 1 - odd[::-1].argmin()
-        dropped, totals, notes = [], 0, 0
+        dropped, header = [], [str(name) for name in self.names if name != ""]
         for row, cells in zip(rows, self.frame.iloc[rows].to_numpy(object).tolist(), strict=True):
             texts = [str(x).strip() for x in cells if pd.isna(x) is not True and str(x).strip()]
-            numeric = any(mark_of(text) == NUMBER for text in texts)
-            if any(text in words.TOTAL and len(text) < 40 for text in texts) and self._is_total(
-                cells, anchors
-            ):
-                totals += 1
-            elif texts and texts != [str(name) for name in self.names if name != ""]:
-                if numeric or (first < row < last and len(texts) > 1):
-                    continue
-                notes += 1
-            dropped.append(row)
-        self.set_aside += [
-            f"{n} {kind} line(s)" for n, kind in ((totals, "total"), (notes, "text")) if n
-        ]
+            is_data = NUMBER in map(mark_of, texts) or (first < row < last and len(texts) > 1)
+            says_total = any(text in words.TOTAL and len(text) < 40 for text in texts)
+            if not is_data or texts == header or (says_total and self._is_total(cells, anchors)):
+                dropped.append(row)
         if len(dropped) == len(self):
             raise DataError(f"{self.name} has column names but no rows of data. Check the export.")
         if dropped:
+            self.set_aside.append(f"{len(dropped)} line(s) with a total, a note or nothing")
             self._keep(np.delete(np.arange(len(self)), dropped))
         self._refuse_overflow()
 
@@ -240,15 +224,12 @@ class FileRecords(Records):
         if self.sheet is None or self.sheet.separator is None:
             return
         named = max((k for k, name in enumerate(self.names) if name), default=0)
-        for column in range(named + 1, self.frame.shape[1]):
-            for row in np.flatnonzero(self.sheet.cells[:, column] != "")[:1000]:
-                if self.sheet.cells[row, column].strip():
-                    raise self.sheet.refuse(
-                        int(row),
-                        column,
-                        "the line has more fields than the header has names. Name the column, or "
-                        f"put quotes round any value that holds {self.sheet.separator!r}.",
-                    )
+        beyond = self.sheet.part(columns=slice(named + 1, None))
+        beyond.refuse_any(
+            beyond.filled,
+            "the line has more fields than the header has names, such as {!r:.60}. Name the column, "
+            "or put quotes round any value that holds the separator.",
+        )
 
     def join_years(self) -> None:
         """Where a column of years is followed by one of their quarters or months, join the two."""
@@ -487,15 +468,10 @@ def find_roles(table: FileRecords, hints: Hints) -> tuple[Roles, tuple[AmountCol
     choices = _claims_columns(table, roles, free)
     if choices and choices[0].is_likely:
         return replace(roles, value=choices[0].name), choices
-    if numeric := [c.name for c in free if c.numeric]:
-        raise DataError(
-            f"In {table.name} no column was recognised as the amounts. Add one, or if they are in "
-            f"{listing(map(repr, numeric), most=15)}, name it with value=."
-        )
     raise DataError(
-        f"There is no column of amounts in {table.name}: {roles.origin!r} and {roles.axis!r} hold "
-        "periods, and no other column holds numbers. Check the export, or name the amounts with "
-        "value= to see why they are not read."
+        f"There is no column of amounts in {table.name}, or none was recognised beside the periods "
+        f"in {roles.origin!r} and {roles.axis!r}. Check the export, or name it with value=; the "
+        f"columns are {listing(map(repr, table.unused([])), most=15)}."
     )
 
 

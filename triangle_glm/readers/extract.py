@@ -129,8 +129,9 @@ class ExtractTable(ColumnTable):
             self.claim = claim_column(self.table, roles)
         for keyword in ("layer", "case_balance") if hints.claim is None else ():
             if getattr(hints, keyword) is not None:
-                example = f", such as claim={self.claim!r}" if self.claim else " with claim="
-                raise DataError(f"{keyword}= applies to each claim. Name their numbers{example}.")
+                raise DataError(
+                    f"{keyword}= applies to each claim. Name their numbers with claim=."
+                )
         self._added: tuple[pd.DataFrame, BoolArray] | None = None
         self.kind, self.names = "paid", {"paid": roles.value}
         if self.layer:
@@ -142,7 +143,7 @@ class ExtractTable(ColumnTable):
     def measures(self, tables: Mapping[str, Any]) -> dict[str, Any]:
         """Return a segment's tables, of which this is the paid one, with the counts that it gives.
 
-        Columns of the same rows share their sums. Other rows, or another sheet, are added up apart.
+        They share their sums. The result is empty if they are of different rows or sheets.
         """
         hints, names = self.hints, {kind: x.roles.value for kind, x in tables.items()}
         if any((x.extract, x.where) != (self.extract, self.where) for x in tables.values()):
@@ -151,9 +152,7 @@ class ExtractTable(ColumnTable):
                     f"layer= and case_balance= need all the amounts of a claim in the same rows of "
                     f"{self.name}. Give each measure a column there."
                 )
-            if "case" in tables:
-                tables["case"].check_case(names["case"])
-            return dict(tables)
+            return {}
         self.names = names
         if hints.case_balance is not None:
             if tables.keys() & {"case", "incurred"}:

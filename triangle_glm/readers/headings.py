@@ -107,11 +107,8 @@ def period_of(label: object) -> object:
     """Return a label's period in any style, so that AY2019 is 2019; None if it names none."""
     if not template(label):
         return None
-    try:
-        with open_questions():
-            time = moment(label)
-    except LabelError:
-        return str(label)
+    with open_questions():
+        time = moment(label)
     number = age_number(label)
     return time or (str(label) if number is None else number)
 

@@ -201,9 +201,10 @@ def rows_meeting(
         if not str(value).startswith(tuple("!<>~")):
             same = same or [k for k, text in texts.items() if has_column([text], value)]
         if file and not same:
-            known = listing((repr(labels[k]) for k in texts if k >= 0), most=12)
-            advice = f"Give where= one of {known}" if known else "It is empty, so check the export"
-            raise NotInFile(f"No row of {file} has {value!r} under {column!r}. {advice}.")
+            known = listing(map(repr, texts.values()), most=12)
+            raise NotInFile(
+                f"No row of {file} has {value!r} under {column!r}. Give where= one of {known}."
+            )
         found += same
     kept = np.isin(codes, found, invert=negated)
     if file and not kept.any():

@@ -239,7 +239,6 @@ def _starts_axis(cells: Any) -> bool:
 
 def _header_columns(layout: WideLayout) -> WideLayout:
     """Take the columns under the header's labels."""
-    assert layout.header is not None
     assert layout.side is not None
     sheet = layout.sheet
     labels = [as_label(cell) for cell in sheet.cells[layout.header]]
@@ -293,7 +292,6 @@ def _unheaded_columns(layout: WideLayout) -> WideLayout | None:
 
 def _side_is_an_age(layout: WideLayout) -> bool:
     """Return whether the supposed origins are small amounts under the first of the ages."""
-    assert layout.header is not None
     if layout.shift or layout.side not in axis_in(layout.sheet.cells[layout.header]):
         return False
     labels = layout.side_labels
@@ -314,9 +312,9 @@ def whole_grid(sheet: Sheet) -> WideLayout:
     """Take every row and column from the first number to the last as amounts."""
     numeric = sheet.numeric
     if not numeric.any():
-        advice = "" if sheet.separator is None else ", or give its separator="
         raise NoTable(
-            f"There are no amounts in {sheet.name}. Check that it is the right file{advice}."
+            f"There are no amounts in {sheet.name}. Check that it is the right file; if it is text, "
+            "give its separator= or its encoding=."
         )
     rows, columns = np.flatnonzero(numeric.any(axis=1)), np.flatnonzero(numeric.any(axis=0))
     return WideLayout(
@@ -382,20 +380,11 @@ def _unlabelled(sheet: Sheet) -> WideLayout:
             "this row is longer than the one above it, and no row has a label. Add the origins."
         )
         raise sheet.refuse(layout.rows[longer[0] + 1], layout.columns[0], problem)
-    names = [] if above is None else sheet.cells[above]
-    kinds = words.ORIGIN, words.AGE, words.VALUATION, words.DATE
-    periods = [k for k, name in enumerate(names) if any(name in kind for kind in kinds)]
-    if len(periods) == 2 and {*layout.numeric.nonzero()[1]} <= {*periods}:
-        raise NoTable(
-            f"There is no column of amounts in {sheet.name}, only {names[periods[0]]!r} and "
-            f"{names[periods[1]]!r}, which hold periods. Check the export."
-        )
-    unsplit = sheet.separator is not None and bool(sheet.numeric.sum() < 0.6 * sheet.filled.sum())
     raise NoTable(
         f"No triangle was found in {sheet.name}: it has no row of evenly spaced ages or dates over "
-        "a column of origins, and no known column names. For a long table name the columns with "
+        "a column of origins, and as a long table it lacks a column of origins, of ages or of "
+        "amounts. Check the export and its separator=. For a long table name the columns with "
         "origin=, dev= and value=; for amounts with no labels give layout='grid'."
-        + (" If its fields have another separator, give that as separator=." if unsplit else "")
     )
 
 

@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from triangle_glm._typing import FloatArray, IntArray
 from triangle_glm.errors import DataError, ask, open_questions, silenced
@@ -163,6 +162,11 @@ class LongTable(ColumnTable):
         refuse_claim_keywords(table, hints)
         super().__init__(table, roles, siblings, hints)
         self.headings, self.layout = table.unused(roles.named.values()), "long"
+        self.premiums = {
+            name: table.frame.iloc[:200, k].to_numpy(object)
+            for k, name in enumerate(table.names)
+            if name in words.PREMIUM and name in self.headings
+        }
         table.may_hold_ratios = roles.value
 
     def _read_cells(self) -> None:
@@ -198,10 +202,9 @@ class LongTable(ColumnTable):
     def _ask_about_repeats(self) -> None:
         """Ask whether to add up rows that share a cell, if there are any."""
         if not self.hints.by and (duplicate := self.cells.describe_duplicate()):
-            kind = "parts of their cells" if self.hints.options.cumulative else "payments"
             answer = ask(
-                f"{duplicate} Keep one row for each cell. If the rows are {kind}, add them up with "
-                "add_up=True.",
+                f"{duplicate} Keep one row for each cell. If the rows are payments, or other parts of "
+                "their cells, add them up with add_up=True.",
                 {"add_up": True},
             )
             self.hints = self.hints.given(answer)
@@ -331,10 +334,6 @@ class LongTable(ColumnTable):
             counted &= age == pd.Series(age).groupby(triangles).transform("max").to_numpy()
         amounts = np.where(cells.marks > DASH, np.nan, np.where(counted, values, 0.0))
         return given & (age < 0) & (options.as_of is not None), amounts
-
-    def cells_under(self, heading: str) -> NDArray[np.object_]:
-        position = list(map(str, self.table.names)).index(heading)
-        return self.table.frame.iloc[:200, position].to_numpy(object)
 
     def by_origin(self, name: str, built: PlacedAmounts) -> FloatArray | None:
         if not has_column(self.headings, name):

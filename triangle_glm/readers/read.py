@@ -586,16 +586,11 @@ def _which_table(
             f"{names}. Split it into a Portfolio with by={keys if keys[1:] else keys[0]!r}, or "
             f"choose one with {example}."
         )
+    kind = {"sheet": "sheets with data", "value": "columns of amounts", "cell_range": "blocks"}[key]
+    names = listing(map(repr, values), most=20)
     if key == "cell_range":
-        blocks = [
-            x + "".join(f" ({title[:40]})" for title in own[:1])
-            for x, own in zip(values, titles, strict=True)
-        ]
-        found = (
-            f"{name} holds {len(values)} blocks that look like triangles: {'; '.join(blocks[:12])}"
+        names = "; ".join(
+            f"{x} ({own[0][:40]})" if own else x
+            for x, own in zip(values[:12], titles, strict=False)
         )
-    elif key == "sheet":
-        found = f"{name} has {len(values)} sheets with data: {listing(map(repr, values), most=20)}"
-    else:
-        found = f"In {name} the amounts could be {listing(map(repr, values), most=12)}"
-    return f"{found}. Choose one with {example} or the like."
+    return f"{name} holds {len(values)} {kind}: {names}. Choose one with {example} or the like."

@@ -203,12 +203,11 @@ def named(parts: Sequence[FilePart], names: Mapping[str, Any] | None = None) -> 
         distinct = depth < 2 and len(set(texts)) > 1 and all(x[:1].isalpha() for x in texts)
         if distinct or clashes(longer) < clashes(chosen):
             chosen = longer
-    if clashes(chosen):
-        counts = Counter(zip(map(tuple, chosen), kinds, strict=True))
-        chosen = [
-            [*own, place_name(part)] if counts[tuple(own), kind] > 1 else own
-            for own, part, kind in zip(chosen, parts, kinds, strict=True)
-        ]
+    counts = Counter(zip(map(tuple, chosen), kinds, strict=True))
+    chosen = [
+        [*own, place_name(part)] if counts[tuple(own), kind] > 1 else own
+        for own, part, kind in zip(chosen, parts, kinds, strict=True)
+    ]
     return [replace(x, segment=", ".join(own)) for x, own in zip(parts, chosen, strict=True)]
 
 
@@ -220,8 +219,7 @@ def is_untitled(part: FilePart) -> bool:
 
 def place_name(part: FilePart) -> str:
     """Name a part by where it is, as ``Motor!A1:G7``."""
-    keywords = part.place
-    found = [keywords.get("sheet"), keywords.get("value"), keywords.get("cell_range")]
+    found = map(part.place.get, ("sheet", "value", "cell_range"))
     return "!".join(str(name) for name in found if name is not None)
 
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from triangle_glm.errors import DataError, TriangleError, ask, listing, note, settled, warn, within
+from triangle_glm.errors import DataError, TriangleError, ask, note, settled, warn, within
 from triangle_glm.readers.extract import ExtractTable
 from triangle_glm.readers.files import DataSource
 from triangle_glm.readers.hints import Hints, Keywords, in_file, or_error
@@ -138,8 +138,9 @@ def _open_measures(reader: Reader, hints: dict[str, Hints]) -> dict[str, Any]:
     for kind, own in hints.items():
         ratio_to = None if "count" in kind else own.ratio_to
         tables[kind] = reader.find(replace(own, beside=columns, ratio_to=ratio_to))
-    if all(isinstance(x, ExtractTable) for x in tables.values()):
-        return tables["paid"].measures(tables)
+    extracts = all(isinstance(x, ExtractTable) for x in tables.values())
+    if extracts and (shared := tables["paid"].measures(tables)):
+        return shared
     if isinstance(case := tables.get("case"), ExtractTable):
         case.check_case(case.roles.value)
     return tables
@@ -160,28 +161,25 @@ def read_places(reader: Reader, places: dict[str, Keywords]) -> Segment:
             # A date in the title of the paid amounts holds for the other measures.
             table.hints = replace(table.hints, valued_at=month_end(grid.end_month(grid.valuation)))
         found[kind] = reader.finish(table, with_exposure=kind == holder)
-    return _assemble(found, places["paid"].get("decimal"))
+    return _assemble(found)
 
 
-def _compare_units(paid: Triangle, incurred: Triangle, decimal: str | None) -> None:
+def _compare_units(paid: Triangle, incurred: Triangle) -> None:
     """Ask for the decimal mark if, in the older origins, one measure is a thousandth of the other."""
     older = slice((min(paid.shape[0], incurred.shape[0]) + 1) // 2)
     sizes = np.array([x.arrays.latest[older] for x in (paid, incurred)])
     if not (sizes > 0).all() or not (np.abs(np.abs(np.log10(sizes[0] / sizes[1])) - 3) < 0.6).all():
         return
     small, large = ("paid", "incurred") if sizes[0, 0] < sizes[1, 0] else ("incurred", "paid")
-    problem = f"The {small} amounts are about a thousandth of the {large} ones."
-    if decimal is not None:
-        raise DataError(f"{problem} Check decimal={decimal!r}, and write both in the same units.")
     ask(
-        f"{problem} If a mark for thousands has been misread, give decimal=',' or decimal='.'; "
-        "otherwise write both in the same units.",
+        f"The {small} amounts are about a thousandth of the {large} ones. If a mark for thousands "
+        "has been misread, give decimal=',' or decimal='.'; otherwise write both in the same units.",
         {"decimal": ","},
         {"decimal": "."},
     )
 
 
-def _assemble(found: dict[str, Triangle], decimal: str | None) -> Segment:
+def _assemble(found: dict[str, Triangle]) -> Segment:
     """Make a segment of triangles by kind, among which may be ``"case"``."""
     # One heading is enough to say that the origins are underwriting periods.
     underwriting = any(triangle.underwriting for triangle in found.values())
@@ -192,7 +190,7 @@ def _assemble(found: dict[str, Triangle], decimal: str | None) -> Segment:
         for kind, triangle in found.items()
     }
     if "incurred" in found:
-        _compare_units(paid, found["incurred"], decimal)
+        _compare_units(paid, found["incurred"])
     if "case" in found:
         given = found.pop("case")
         source, (case, how) = given.source, _outstanding(given)
@@ -323,19 +321,16 @@ def _members_by_columns(
     sources = {kind: how for kind, (_, how) in columns.items()}
     for key in dict.fromkeys(key for found, _ in columns.values() for key in found):
         own = {kind: x.get(key, DataError("It has no rows.")) for kind, (x, _) in columns.items()}
-        members[key] = or_error(assemble_group, own, sources, hints.form.decimal)
-    listed = ", ".join(f"{kind} {name!r}" for kind, name in names.items())
-    return members, replace(source, notes=(*source.notes, f"measures: {listed}"))
+        members[key] = or_error(assemble_group, own, sources)
+    return members, source
 
 
-def assemble_group(
-    found: dict[str, Any], sources: dict[str, Source], decimal: str | None = None
-) -> Segment:
+def assemble_group(found: dict[str, Any], sources: dict[str, Source]) -> Segment:
     """Make a segment of one key's triangles by kind, or raise the error that stands for one."""
     for kind, member in found.items():
         if isinstance(member, TriangleError):
             raise DataError(f"In {kind}: {member}")
-    return _assemble({kind: altered(x, sources.get(kind)) for kind, x in found.items()}, decimal)
+    return _assemble({kind: altered(x, sources.get(kind)) for kind, x in found.items()})
 
 
 def _members_by_tables(
@@ -380,9 +375,6 @@ def _members_by_tables(
     used = {repr(part.place) for own in classes.values() for part in own.values()}
     sample = next((x.triangle for x in claims if repr(x.place) in used and x.triangle), None)
     kind = "triangle" if _ALONE in next(iter(classes.values())) else "segment"
-    where_from = listing(
-        (place_name(x) for x in listed if repr(x.place) in used and place_name(x)), most=12
-    )
     return members, Source(
         file,
         f"{len(classes):,} {kind}s" if len(classes) > 1 else f"1 {kind}",
@@ -393,7 +385,6 @@ def _members_by_tables(
             for x in listed
             if repr(x.place) not in used and x.measure != "case"
         ),
-        notes=(f"from {where_from}",) if where_from else (),
         cumulative=bool(keywords["cumulative"]),
     )
 

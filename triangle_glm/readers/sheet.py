@@ -165,8 +165,6 @@ class Sheet:
 
     def name_hidden(self, rows: Any, columns: Any) -> str:
         """Name those of some rows and columns that a spreadsheet does not show."""
-        if not any(self.hidden):
-            return ""
         lines = sorted(self.hidden[0].intersection(self.lines[rows].tolist()))
         others = sorted(self.hidden[1].intersection(self.columns[columns].tolist()))
         kinds = (("row", lines), ("column", list(map(letters, others))))

@@ -240,13 +240,11 @@ class Extract:
         for name, day in zip(self.rows.dates, ("began", "dated"), strict=True):
             if self.cells[day][chosen].hasnans:
                 table, row = self.rows.first(self.condition(chosen) & nw.col(day).is_null())
-                cell = table.clean_label(table.column(name).iloc[row])
-                if cell is None:
-                    raise table.refuse(
-                        row, name, "the date is missing. Give it, or remove the row."
-                    )
+                cell = show(table.clean_label(table.column(name).iloc[row]) or "")
                 raise table.refuse(
-                    row, name, f"{cell!r} is not a date. Write it like {self.rows.date_form}."
+                    row,
+                    name,
+                    f"{cell!r} is not a date. Write it like {self.rows.date_form}, or remove the row.",
                 )
 
     def falls(self, name: object) -> float:

@@ -11,14 +11,13 @@ from __future__ import annotations
 import numbers
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from triangle_glm._typing import FloatArray, IntArray
 from triangle_glm.errors import DataError, ask, listing, open_questions, silenced, warn
@@ -73,6 +72,8 @@ class SourceTable(ABC):
         The words that name the amounts, the nearest first.
     headings
         The names of the other numbers that the table gives by origin, such as premiums.
+    premiums
+        The cells, or a sample of them, under each of the ``headings`` that names a premium.
     remarks
         The assumptions made in reading it, for the triangle's `Source`.
     cells
@@ -85,6 +86,7 @@ class SourceTable(ABC):
 
     layout: str
     headings: list[str]
+    premiums: Mapping[str, Any] = {}
     remarks: list[str]
     numbers: NumberParser
     cells: LabelledCells | None = None
@@ -99,10 +101,6 @@ class SourceTable(ABC):
     @abstractmethod
     def build(self) -> PlacedAmounts:
         """Place the amounts in time."""
-
-    def cells_under(self, heading: str) -> NDArray[np.object_]:
-        """Return the cells, or a sample of them, under one of the ``headings``."""
-        raise KeyError(heading)
 
     def by_origin(self, name: str, built: PlacedAmounts) -> FloatArray | None:
         """Return the numbers under a heading, or None if there is no such heading."""
@@ -176,8 +174,7 @@ class SourceTable(ABC):
         if self.cells is not None and self.hints.options.as_of is not None and elapsed < 1:
             # The exposure is as of the file's own date, which may be later than the one asked for.
             with suppress(DataError), silenced(), open_questions():
-                cells = self.cells
-                cells = cells.take(np.unique([cells.rows, cells.columns], True, axis=1)[1])
+                cells = self.cells.take(np.unique(self.cells.label_pairs, return_index=True)[1])
                 whole = build(cells, replace(self.hints.options, as_of=None)).grid
                 if whole.end_month(whole.valuation) > grid.end_month(grid.valuation):
                     return (
@@ -199,22 +196,14 @@ class SourceTable(ABC):
         if self.hidden:
             warn(f"The amounts in the {self.hidden} of {self.name} are read like the others.")
         if self.cells is not None and self.hints.ratio_to is None:
-            answer = _ratios(self.cells, self.titles, self._premiums, percent=self.numbers.percent)
+            answer = _ratios(self.cells, self.titles, self.premiums, self.numbers)
             self.hints = self.hints.given(answer)
 
-    def _premiums(self) -> dict[str, float]:
-        """Return the typical size of each column of premiums."""
-        cells = {name: self.cells_under(name) for name in self.headings if name in words.PREMIUM}
-        return {
-            k: float(np.median(rough_amounts(x, self.numbers.separator))) for k, x in cells.items()
-        }
-
     def source(self, sample: Triangle | None, notes: list[str]) -> Source:
-        offers = [name for name in self.headings if name in words.PREMIUM]
+        offers = list(self.premiums)
         if sample is not None and sample.underwriting:
             offers.sort(key=lambda name: name in words.EARNED)
         attached = sample is not None and sample.arrays.exposure is not None
-        hidden = f"{self.hidden} read" if self.hidden else ""
         return Source(
             self.name,
             self.layout,
@@ -222,7 +211,7 @@ class SourceTable(ABC):
             sample.dev_grain if sample else "",
             tuple(self.set_aside()),
             () if attached else tuple(offers),
-            tuple(filter(None, (*notes, *self.remarks, self.numbers.note, hidden))),
+            tuple(filter(None, (*notes, *self.remarks, self.numbers.note))),
             bool(self.hints.options.cumulative),
             self.titles,
         )
@@ -383,35 +372,33 @@ _LARGEST_RATIO = 300
 def _ratios(
     cells: LabelledCells,
     titles: Sequence[str],
-    sizes_of: Callable[[], dict[str, float]],
-    *,
-    percent: bool,
+    beside: Mapping[str, Any],
+    parser: NumberParser,
 ) -> Keywords:
-    """Refuse factors, and ask what ratios are of. ``sizes_of`` gives the premiums' typical sizes."""
+    """Refuse factors, and ask what ratios are of. ``beside`` has the cells of any premiums."""
     sizes = np.abs(cells.values[np.nan_to_num(cells.values) != 0])
     if not len(sizes) or (size := np.median(sizes)) > _LARGEST_RATIO:
         return {}
     fractions = bool((sizes % 1).any())
-    if fractions and size < 5:
-        _refuse_factors(cells, titles)
+    headed = are_steps(cells.ages) or any(title in words.RATIO for title in titles)
+    if fractions and size < 5 and (headed or _run_down_to_one(cells)):
+        raise NoTable(
+            "The cells are development factors, not amounts: they are headed so, or every row runs "
+            "down to 1. Read the amounts that they came from; selected factors go to a model as "
+            f"factors=. {_AS_THEY_ARE}"
+        )
     title = next(filter(_names_ratios, titles), None)
     # Whole numbers beside a premium may be per cent too, unless a title names a measure.
     like_per_cent = 30 < size < sizes.max() < 130 and measure_of(titles) is None
-    if not (percent or title or fractions or like_per_cent):
+    if not (parser.percent or title or fractions or like_per_cent):
         return {}
-    premiums = sizes_of()
+    premiums = {k: np.median(rough_amounts(x, parser.separator)) for k, x in beside.items()}
     premium = max(premiums, key=premiums.__getitem__, default=None)
     times_larger = premiums[premium] / size if premium and (fractions or like_per_cent) else 0
     multiply = f"multiply by the premium with {' or '.join(f'ratio_to={x!r}' for x in premiums)}."
     if premium is None:
         multiply = "give ratio_to= the heading of the premiums, or a premium for each origin."
-    if percent:
-        seen = "are percentages"
-    elif title is not None:
-        seen = f"are about {size:.3g}, under the title {title[:60]!r}"
-    elif times_larger > 50:
-        seen = f"are about {size:.3g}, beside {premium!r} of about {size * times_larger:,.0f}"
-    else:
+    if not (parser.percent or title or times_larger > 50):
         small = sizes.max() < 2 or (measure_of(titles) is None and _end_like_per_cent(cells))
         if fractions and small and len(sizes) > 5:
             warn(
@@ -420,28 +407,14 @@ def _ratios(
             )
         return {}
     message = (
-        f"The cells {seen}: they seem to be ratios, and a sum of ratios is not a reserve. "
-        f"To make amounts of them, {multiply} {'' if percent else _AS_THEY_ARE}"
+        f"The cells are about {size:.3g}, and their per cent signs, their title or the premiums "
+        "beside them show that they are ratios, whose sum is not a reserve. "
+        f"To make amounts of them, {multiply} {'' if parser.percent else _AS_THEY_ARE}"
     ).strip()
     if premium is None:
         raise NoTable(message)
     return ask(
         message, *({"ratio_to": x} for x in sorted(premiums, key=lambda x: x not in words.EARNED))
-    )
-
-
-def _refuse_factors(cells: LabelledCells, titles: Sequence[str]) -> None:
-    if are_steps(cells.ages):
-        seen = f"pairs of ages such as {cells.ages[0]!r} head them"
-    elif title := next((title for title in titles if title in words.RATIO), None):
-        seen = f"their title is {title[:60]!r}"
-    elif _run_down_to_one(cells):
-        seen = "every row runs down to 1"
-    else:
-        return
-    raise NoTable(
-        f"The cells are development factors, not amounts: {seen}. Read the amounts that they came "
-        f"from; selected factors go to a model as factors=. {_AS_THEY_ARE}"
     )
 
 
@@ -463,8 +436,7 @@ def _run_down_to_one(cells: LabelledCells) -> bool:
 
 def _end_like_per_cent(cells: LabelledCells) -> bool:
     """Return whether the older origins all reach much the same level, between 40 and 120."""
-    peaks = np.zeros(cells.rows.max() + 1)
-    np.maximum.at(peaks, cells.rows, np.nan_to_num(cells.values))
+    peaks = pd.Series(np.nan_to_num(cells.values)).groupby(cells.rows).max()
     upper = np.sort(peaks)[len(peaks) // 2 :]
     return bool(len(upper) > 2 and 40 < upper[0] <= upper[-1] < min(120, 1.25 * upper[0]))
 
@@ -613,17 +585,13 @@ def _projected_half(built: PlacedAmounts, titles: Sequence[str], cumulative: boo
         links = to_date[:, 1:] / to_date[:, :-1]
         links = np.where(lower[:, 1:], links, links[-1])
         alike = (np.ptp(links, axis=0) < 0.002).all() and (np.abs(links[:, 1:] - 1) > 0.01).any()
-    if title := next((title for title in titles if title in words.PROJECTED), None):
-        seen = f"the title is {title[:60]!r}"
-    elif alike:
-        seen = "every origin grows there by the same factors"
-    elif (values[lower] % 1).any() and not (values[~lower] % 1).any():
-        seen = "only there do the amounts have decimals"
-    else:
+    decimals = (values[lower] % 1).any() and not (values[~lower] % 1).any()
+    if not (alike or decimals or any(title in words.PROJECTED for title in titles)):
         return {}
     as_of, end = (str(grid.calendar_label(diagonal)) for diagonal in (last, grid.valuation))
     return ask(
-        f"The lower half of the table seems to hold projections ({seen}), so nothing is left to "
+        "The lower half of the table seems to hold projections, to judge by the title, or by the same "
+        "factors for every origin, or by decimals that occur only there. So nothing is left to "
         f"reserve. Leave it out with as_of='{as_of}'; if it is real, confirm with as_of='{end}'.",
         {"as_of": as_of},
         {"as_of": end},

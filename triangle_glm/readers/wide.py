@@ -14,7 +14,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from triangle_glm._typing import FloatArray, IntArray
 from triangle_glm.errors import DataError, ask, listing, warn
@@ -79,6 +78,11 @@ class WideTable(SourceTable):
         self.origin_headings, self.captions = _surrounding_text(layout, transposed)
         self._values, self.remarks = values, list(sheet.notes)
         self.headings = [name for name in self._margins.columns.values() if name]
+        self.premiums = {
+            name: self._margins.layout.sheet.cells[self._margins.layout.rows, column]
+            for column, name in self._margins.columns.items()
+            if name in words.PREMIUM
+        }
         self.layout = "a grid with no labels"
         if layout.side is not None or layout.header is not None:
             axis = "valuation" if self.cells.by_valuation else "age"
@@ -132,9 +136,6 @@ class WideTable(SourceTable):
     def _used(self) -> list[str]:
         columns = map(self._heading, self.hints.headings)
         return [self._margins.columns[column] for column in columns if column is not None]
-
-    def cells_under(self, heading: str) -> NDArray[np.object_]:
-        return self._margins.layout.sheet.cells[self._margins.layout.rows, self._heading(heading)]
 
     def by_origin(self, name: str, built: PlacedAmounts) -> FloatArray | None:
         layout, column = self._margins.layout, self._heading(name)
@@ -205,18 +206,12 @@ class Margins:
         layout, sheet = self.layout, self.layout.sheet
         for column, name in self.columns.items():
             if layout.header is not None and _may_be_on_axis(layout, column, name):
-                what = (
-                    f"is headed {name!r}, which is not an age or a date"
-                    if name
-                    else "has no heading"
-                )
-                quotes = sheet.separator == "," and not name
                 raise sheet.refuse(
                     layout.header,
                     column,
-                    f"this {'row' if sheet.turned else 'column'} of amounts {what}. Head it like the "
-                    "others, or remove it"
-                    + (", and put numbers that hold commas in quotes." if quotes else "."),
+                    f"these amounts have no heading that is an age or a date ({name or 'it is blank'}). "
+                    "Head them like the others, or remove them. In CSV, numbers that hold commas "
+                    "need quotes.",
                 )
 
     def decimal(self, in_file: Callable[[], str | None] | None) -> str | None:
@@ -318,11 +313,11 @@ def _other_rows(layout: WideLayout) -> tuple[WideLayout, dict[int, str]]:
         elif template(label):
             layout = replace(layout, rows=sorted([*layout.rows, row]))
         else:
-            what = (
-                "has no label" if label is None else f"is labelled {label!r}, which is not a period"
-            )
             raise sheet.refuse(
-                row, side, f"this row of amounts {what}. Label it like the others, or remove it."
+                row,
+                side,
+                f"this row of amounts has no label that is a period ({label or 'it is blank'}). "
+                "Label it like the others, or remove it.",
             )
     return layout, named
 
@@ -486,13 +481,12 @@ class AlternatingRows:
     def chosen(self, wanted: Any) -> Sheet:
         """Return the sheet with only the rows of one name."""
         sheet, count = self.sheet, len(self.names)
-        lines = "columns" if sheet.turned else "rows"
         fits = [
             k for k, name in enumerate(self.names) if words.plain(name) == words.plain(str(wanted))
         ]
         if len(fits) != 1:
             raise DataError(
-                f"{wanted!r} names none of the {lines} of {sheet.name}. Give {self.heading!r} "
+                f"{wanted!r} names none of the measures in {sheet.name}. Give {self.heading!r} "
                 f"one of {listing(map(repr, self.names))}."
             )
         own, cells = self.rows[fits[0] :: count], sheet.cells.copy()
