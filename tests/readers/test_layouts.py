@@ -313,7 +313,7 @@ REFUSED = {
     "an unlabelled first row": (wide(labels=["", *YEARS[1:]]), "line 2, column 1.*no label"),
     "an unlabelled age": (wide("AY,12,24,,48"), "column 4.*no heading"),
     "an unlabelled last age": (wide("AY,12,24,36"), "column 5.*no heading"),
-    "a word for the first age": (wide("AY,twelve,24,36,48"), "column 2.*'twelve'"),
+    "a word for the first age": (wide("AY,twelve,24,36,48"), "column 2.*twelve"),
     "uneven ages": (wide("AY,3,12,24,60"), "not evenly spaced|jump"),
     "two blocks": (
         "Paid\n" + wide() + "\nIncurred\n" + wide(),

@@ -209,9 +209,9 @@ class Margins:
                 raise sheet.refuse(
                     layout.header,
                     column,
-                    f"these amounts have no heading that is an age or a date ({name or 'it is blank'}). "
-                    "Head them like the others, or remove them. In CSV, numbers that hold commas "
-                    "need quotes.",
+                    "these amounts have no heading that is an age or a date "
+                    f"({name or 'it is blank'}). Head them like the others, or remove them. In CSV, "
+                    "numbers that hold commas need quotes.",
                 )
 
     def decimal(self, in_file: Callable[[], str | None] | None) -> str | None:

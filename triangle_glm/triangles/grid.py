@@ -483,11 +483,11 @@ def per_origin_or_cell(values: Any, grid: Grid, name: str, *, signed: bool = Fal
             f"{name}= must hold numbers: one for each of the {origins} origins, or a {origins} by "
             f"{ages} table that covers the future cells too."
         )
-    bad = ~(((array >= 0) | signed) & (np.abs(array) <= MAX_AMOUNT))
+    bad = np.asarray(~(((array >= 0) | signed) & (np.abs(array) <= MAX_AMOUNT)).all(axis=1))
     if bad.any():
         negative, least = ("", "") if signed else (", negative", " of zero or more")
         raise DataError(
-            f"{name}= is missing{negative} or infinite at {grid.name_origins(bad.any(axis=1))}. Give a "
+            f"{name}= is missing{negative} or infinite at {grid.name_origins(bad)}. Give a "
             f"number{least} everywhere, future cells included."
         )
     return array
