@@ -104,7 +104,7 @@ def chosen_models(names: Iterable[str], args: Namespace) -> dict[str, Spec]:
                 used.update(selected)
     for key in [*options, *given(args, ON)]:
         if key not in used:
-            hint = nearest(key, set().union(*known.values()))
+            hint = "" if key in args.model_flags else nearest(key, set().union(*known.values()))
             raise DataError(
                 f"{key}= does not apply to the model {', '.join(specs)}.{hint} Leave it out, or "
                 "choose another --model."
