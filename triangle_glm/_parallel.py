@@ -78,5 +78,4 @@ def _submitted(
         ) from error
     finally:
         for future in futures:
-            if not future.done():
-                future.cancel()
+            future.cancel()

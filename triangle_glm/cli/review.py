@@ -35,7 +35,7 @@ from triangle_glm.reporting.parts import check_path
 from triangle_glm.review import Review
 from triangle_glm.review import roll as rolling
 from triangle_glm.review.data import check_new_review, check_output
-from triangle_glm.review.example import GRAINS, write_extracts
+from triangle_glm.review.example import write_extracts
 from triangle_glm.review.record import check_record_path
 from triangle_glm.review.syntax import dotted
 
@@ -51,7 +51,7 @@ def init(args: Namespace) -> Output:
     if args.example:
         refuse(args, DRAFTING | MEASURES | READING, FILE_ONLY)
         written = write_extracts(Path(os.path.expanduser(args.output)))
-        file, hints = written[1], {"exposure": {"file": str(written[0])}} | GRAINS
+        file, hints = written[1], {"exposure": {"file": str(written[0])}}
     review = Review.draft(file, args.output, force=bool(args.force), **hints)
     segments = {name: list(plan.methods) for name, plan in review.plan.segments.items()}
     lines = [f"Wrote {args.output}."]
@@ -105,8 +105,6 @@ def _check_outputs(args: Namespace, inputs: Iterable[Path]) -> None:
     reports, taken = args.report or [], [*inputs, *map(Path, filter(None, [args.previous]))]
     for path in filter(None, [*reports, args.save]):
         check_output(path, taken)
-    if args.save and resolved(args.save) in map(resolved, reports):
-        raise DataError(f"--save and --report both name {args.save}. Give each its own file.")
     for path in reports:
         check_path(path)
     if args.save:
@@ -204,6 +202,5 @@ def _follow_parent() -> None:
 
 
 def _exit_after_parent() -> None:
-    if parent := multiprocessing.parent_process():
-        parent.join()
-        os._exit(1)
+    multiprocessing.parent_process().join()  # type: ignore[union-attr]
+    os._exit(1)

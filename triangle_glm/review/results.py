@@ -406,9 +406,12 @@ class ReviewResult:
         >>> file = small_review()
         >>> tg.Review.load(file).run().report(file.with_suffix(".xlsx"))
         """
-        from triangle_glm.reporting.review import write_pack
+        from triangle_glm.reporting.parts import check_path
+        from triangle_glm.reporting.review import pack_content
 
-        write_pack(self, path, progress)
+        page = check_path(path)
+        check_output(path, self.inputs)
+        write_atomically(path, pack_content(self, page, progress))
 
     def __repr__(self) -> str:
         from triangle_glm.reporting.review import review_summary
@@ -573,7 +576,7 @@ def _segment_json(result: SegmentResult) -> dict[str, Any]:
         answer["methods"] = {
             name: {
                 "spec": to_json(x.spec, str),
-                "why": x.why,
+                "why": x.plan.why,
                 "ultimate": x.ultimate,
                 "on": x.measure,
             }
