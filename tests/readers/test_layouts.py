@@ -564,5 +564,5 @@ def test_per_cent_with_no_sign_or_title_is_warned_of():
     ("header", "rest"), [("Year,Age", ""), ("Year,Age,Paid", ","), ("Year,Age,Line", ",Motor")]
 )
 def test_a_long_table_without_amounts_is_refused_as_such(header, rest):
-    with pytest.raises(tg.DataError, match=r"(no column of|lacks a column of .*) amounts"):
+    with pytest.raises(tg.DataError, match=r"no column of amounts .*'Year' and 'Age'"):
         read(long(header, lambda i, j, _: f"{YEARS[i]},{12 * j + 12}{rest}"))

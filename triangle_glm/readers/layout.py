@@ -380,11 +380,19 @@ def _unlabelled(sheet: Sheet) -> WideLayout:
             "this row is longer than the one above it, and no row has a label. Add the origins."
         )
         raise sheet.refuse(layout.rows[longer[0] + 1], layout.columns[0], problem)
+    names = [] if above is None else sheet.cells[above]
+    kinds = words.ORIGIN, words.AGE, words.VALUATION, words.DATE
+    periods = [k for k, name in enumerate(names) if any(name in kind for kind in kinds)]
+    if len(periods) == 2 and {*layout.numeric.nonzero()[1]} <= {*periods}:
+        raise NoTable(
+            f"There is no column of amounts in {sheet.name}, only {names[periods[0]]!r} and "
+            f"{names[periods[1]]!r}, which hold periods. Check the export."
+        )
     raise NoTable(
         f"No triangle was found in {sheet.name}: it has no row of evenly spaced ages or dates over "
-        "a column of origins, and as a long table it lacks a column of origins, of ages or of "
-        "amounts. Check the export and its separator=. For a long table name the columns with "
-        "origin=, dev= and value=; for amounts with no labels give layout='grid'."
+        "a column of origins, and no known column names. For a long table name the columns with "
+        "origin=, dev= and value=; for amounts with no labels give layout='grid'; for text that is "
+        "split at the wrong places give separator=."
     )
 
 
