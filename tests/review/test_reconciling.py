@@ -367,3 +367,87 @@ def test_a_range_that_cuts_a_table_short_fails_the_total_unless_the_rest_is_left
     entry = 'leave_out = [{ file = "book.xlsx", cell_range = "rest" }]\n[segments'
     result = run(review(text).replace("[segments", entry, 1).replace("leave_out = []\n", ""))
     assert by_status(result)["left_out"] == run(review(SHEET)).total.paid - result.total.paid > 0
+
+
+def claims_and_recoveries(folder, name, layout, size):
+    """Write gross claims and a fifth of them as recoveries. Return each one's keys, and its sum."""
+    cells = [
+        (2020 + i, j, 1000.0 * (i + 5) * (2 - 0.5**j)) for i in range(size) for j in range(size - i)
+    ]
+    gross = pd.DataFrame(cells, columns=["Year", "Age", "Paid"]).assign(
+        Age=lambda x: 12 * x["Age"] + 12
+    )
+    ceded, total = gross.assign(Paid=gross["Paid"] / 5), gross.groupby("Year")["Paid"].last().sum()
+    if layout == "sheets":
+        with pd.ExcelWriter(folder / f"{name}.xlsx") as book:
+            for sheet, table in {"Gross": gross, "Ceded": ceded}.items():
+                table.pivot(index="Year", columns="Age", values="Paid").to_excel(
+                    book, sheet_name=sheet
+                )
+        return f"{name}.xlsx", ['sheet = "Gross"', 'sheet = "Ceded"'], total
+    if layout == "columns":
+        gross.assign(**{"Ceded paid": ceded["Paid"]}).to_csv(folder / f"{name}.csv", index=False)
+        return f"{name}.csv", ['paid = "Paid"', 'paid = "Ceded paid"'], total
+    rows = pd.concat([gross.assign(Basis="Gross"), ceded.assign(Basis="Ceded")])
+    keys = [f'paid = "Paid", where.Basis = "{x}"' for x in ("Gross", "Ceded")]
+    if layout == "extract":
+        rows = rows.reset_index(drop=True)
+        rows["Paid"] -= rows.groupby(["Basis", "Year"])["Paid"].shift(fill_value=0)
+        rows["Loss"] = rows["Year"].astype(str) + "-03-15"
+        rows["Booked"] = (rows.pop("Year") + rows.pop("Age") // 12 - 1).astype(str) + "-12-31"
+        keys = [f'{x}, origin = "Loss", date = "Booked", grain = "Y"' for x in keys]
+    rows.to_csv(folder / f"{name}.csv", index=False)
+    return f"{name}.csv", keys, total
+
+
+def with_recoveries(file, keys, layout, head=""):
+    cumulative = str(layout != "extract").lower()
+    gross, ceded = (f'data = {{ file = "{file}", cumulative = {cumulative}, {x} }}' for x in keys)
+    method = 'methods.cl.model = "mack"'
+    return (
+        f"format_version = 2\n{head}\n[segments.treaty]\nceded = true\n{ceded}\n{method}\n"
+        f"[segments.motor]\n{gross}\n{method}\n"
+    )
+
+
+@pytest.mark.filterwarnings("ignore::triangle_glm.TriangleWarning")
+@pytest.mark.parametrize(
+    ("layout", "entry"),
+    [
+        ("sheets", 'sheet = "Ceded"'),
+        ("columns", 'value = "Ceded paid"'),
+        ("rows", 'where.Basis = "Ceded"'),
+        ("extract", 'where.Basis = "Ceded"'),
+    ],
+)
+def test_data_that_only_a_ceded_segment_reads_are_accounted_for(tmp_path, layout, entry):
+    file, keys, paid = claims_and_recoveries(tmp_path, "old", layout, 5)
+    review = tg.Review(with_recoveries(file, keys, layout), tmp_path / "a.toml")
+    result = review.run()
+    assert not result.errors
+    assert result.total.paid == pytest.approx(paid)
+    assert result.to_dict()["total"]["net"]["reserve"] == pytest.approx(0.8 * result.total.reserve)
+    lines = result.reconciliation().set_index(["status", "name"])["paid"].to_dict()
+    expected = {("read", "motor"): paid, ("read", "treaty"): paid / 5, ("total", ""): 1.2 * paid}
+    assert lines == pytest.approx(expected)
+
+    head = f'leave_out = [{{ file = "{file}", {entry}, why = "Recoveries." }}]'
+    named = tg.Review(with_recoveries(file, keys, layout, head), tmp_path / "a.toml").run()
+    assert named.total == result.total
+    assert not [x for x in named.caveats if "leave_out" in x]
+
+    file, _, paid = claims_and_recoveries(tmp_path, "new", layout, 6)
+    rolled = review.roll(tmp_path / file)
+    assert list(rolled.plan.segments) == ["treaty", "motor"]
+    assert rolled.run().total.paid == pytest.approx(paid)
+
+
+@pytest.mark.filterwarnings("ignore::triangle_glm.TriangleWarning")
+def test_rows_of_which_a_ceded_segment_reads_a_layer_are_still_gross_claims(tmp_path):
+    file, (gross, ceded), _ = claims_and_recoveries(tmp_path, "old", "extract", 5)
+    rows = pd.read_csv(tmp_path / file)
+    rows.assign(Claim=rows["Basis"] + rows["Loss"]).to_csv(tmp_path / file, index=False)
+    keys = [gross, f'{ceded}, claim = "Claim", layer = [100, inf]']
+    result = tg.Review(with_recoveries(file, keys, "extract"), tmp_path / "a.toml").run()
+    assert result.total is None
+    assert 'No segment reads this in old.csv: Basis = "Ceded"' in str(result.errors[0])

@@ -2,7 +2,9 @@
 
 A file is a list of tables, and a table has a tally: a row for each group of its rows that some
 ``where`` tells apart. The limits of the layers cut each claim's amount into bands. Every band of
-every group must be read by one segment, or be named by an entry of ``leave_out``.
+every group must be read by one segment, or be named by an entry of ``leave_out``. Rows that only a
+ceded segment reads, with no layer, are recoveries and so are accounted for. If it reads a layer of
+them, they are gross claims.
 
 Claims can also be repeated in other rows or other files, which only their amounts can show.
 """
@@ -12,7 +14,7 @@ from __future__ import annotations
 import math
 import re
 from collections import defaultdict
-from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Literal, NamedTuple, get_args
@@ -107,6 +109,7 @@ class _SegmentRows(NamedTuple):
     where: Keywords
     layer: Sequence[float]
     paid: float
+    ceded: bool
 
 
 @dataclass(eq=False)
@@ -121,6 +124,8 @@ class _Table:
         The labels of each group of its rows.
     sums : ndarray
         Each group's ``rows``, ``paid`` and ``later``, as in `Reader.tally`.
+    readings, recoveries : list
+        The gross segments that read it, and the ceded ones.
     found : tuple
         If no segment reads it, the name of its class and the keywords that the scan gives that.
     """
@@ -131,6 +136,7 @@ class _Table:
     sums: FloatArray
     readings: Sequence[_SegmentRows] = ()
     found: tuple[str, Keywords | None] = ("", None)
+    recoveries: Sequence[_SegmentRows] = ()
 
     def meeting(self, where: Keywords) -> IntArray:
         """Return the groups that meet some conditions."""
@@ -230,18 +236,27 @@ def reconcile(
     segments: Mapping[str, DataPlan],
     leave_out: Sequence[LeftOut] = (),
     read: Mapping[str, Segment] | None = None,
+    ceded: Collection[str] = (),
 ) -> Reconciliation:
-    """Account for the files of some segments, whose amounts are taken from what has been ``read``."""
+    """Account for the files of some segments, whose amounts are taken from what has been ``read``.
+
+    A file that only ``ceded`` segments read need not be covered, and has no lines.
+    """
     by_file: dict[Path, dict[str, DataPlan]] = defaultdict(dict)
-    for name, data in segments.items():
-        by_file[files.identity(data.file)][name] = data
+    for name, data in sorted(segments.items(), key=lambda x: x[0] in ceded):
+        path, whole = (
+            files.identity(data.file),
+            tuple(data.keywords.get("layer") or _WHOLE) == _WHOLE,
+        )
+        if name not in ceded or (whole and path in by_file):
+            by_file[path][name] = data
     found = Reconciliation(unused=list(leave_out))
     for path, plans in by_file.items():
         file = next(iter(plans.values())).file
         entries = [entry for entry in leave_out if files.identity(entry.file) == path]
         try:
             with silenced(), errors_at(("leave_out",)):
-                tables, others = _tables(files.open(file), plans, read or {}, entries)
+                tables, others = _tables(files.open(file), plans, read or {}, entries, ceded)
                 lines = [x for table in tables for x in _account(file, table, entries, found)]
         except ReviewError as error:
             found.errors.append(error)
@@ -265,7 +280,11 @@ def reconcile(
 
 
 def _tables(
-    reader: Reader, plans: dict[str, DataPlan], read: Mapping[str, Segment], entries: list[LeftOut]
+    reader: Reader,
+    plans: dict[str, DataPlan],
+    read: Mapping[str, Segment],
+    entries: list[LeftOut],
+    ceded: Collection[str],
 ) -> tuple[list[_Table], list[FilePart]]:
     """Return the tables that must be accounted for, and the parts that are other measures."""
     readings: dict[Hashable, list[_SegmentRows]] = defaultdict(list)
@@ -279,7 +298,7 @@ def _tables(
             found = [replace(table, span="") for table in found]
         layer = data.keywords.get("layer") or _WHOLE
         readings[_identity(found[0])].append(
-            _SegmentRows(name, data.keywords, where, layer, amount)
+            _SegmentRows(name, data.keywords, where, layer, amount, name in ceded)
         )
         taken |= {_identity(table): table for table in found}
 
@@ -329,10 +348,11 @@ def _read_table(
         groups, sums = pd.DataFrame(index=[0]), np.array([[math.nan, first.paid, 0]])
     else:
         groups, sums = tally.iloc[:, :-3].fillna(""), np.array(tally.iloc[:, -3:], float)
-    if "cell_range" in table.place and len(sums) == len(readings) == 1 and parts:
+    gross = [x for x in readings if not x.ceded]
+    if "cell_range" in table.place and len(sums) == len(gross) == 1 and parts:
         # The whole table counts, so that what the range cuts off shows as a difference.
         sums[0, 1] = sum(_paid(part.triangle) for part in parts)
-    return _Table(table, place, groups, sums, readings)
+    return _Table(table, place, groups, sums, gross, recoveries=[x for x in readings if x.ceded])
 
 
 def _unread_table(part: FilePart, contents: Contents) -> _Table:
@@ -396,6 +416,12 @@ def _account(
             yield line if free[rows].all() and entry.layer is None else replace(line, paid=None)
             free[rows, bands] = False
 
+    for own in table.recoveries:
+        rows = table.meeting(own.where)
+        if (rows := rows[free[rows].all(axis=1)]).size:
+            yield table.line(file, "read", own.name, rows)
+            free[rows] = False
+
     free[table.sums[:, 0] == table.sums[:, 2]] = False
     for pattern in np.unique(free[free.any(axis=1)], axis=0):
         gaps = edges[np.flatnonzero(np.diff(pattern, prepend=False, append=False))].reshape(-1, 2)
@@ -432,7 +458,7 @@ def _clash(table: _Table, own: _SegmentRows, reader: IntArray, bands: slice) -> 
 
 def _other_measures(table: _Table, free: Any) -> IntArray:
     """Return the free groups whose labels name another measure of a class that has paid amounts."""
-    if not (table.readings and free.any()):
+    if not ((table.readings or table.recoveries) and free.any()):
         return np.arange(0)
     measures, classes = [], []
     for labels in table.groups.astype(str).itertuples(index=False):

@@ -204,8 +204,8 @@ def _accounted_for(
     ``fresh`` holds the data of the segments that could be read. Returns the text and its changes.
     """
     plan = review.plan
-    plans = {k: x for k, x in plan.data.items() if k in fresh and not plan.segments[k].ceded}
-    found = reconcile(files, plans, plan.leave_out, fresh)
+    plans = {k: x for k, x in plan.data.items() if k in fresh}
+    found = reconcile(files, plans, plan.leave_out, fresh, plans.keys() - plan.gross)
     carried = [
         Carried(x.key, "lapsed", f"The new data do not have {describe(x.place)}, so it is removed.")
         for x in found.unused

@@ -417,7 +417,7 @@ class Review:
             return Reconciliation()
         gross = {name: x for name, x in plan.data.items() if not plan.segments[name].ceded}
         ceded = {name: x for name, x in plan.data.items() if name not in gross}
-        accounted = reconcile(files, gross, plan.leave_out, read)
+        accounted = reconcile(files, plan.data, plan.leave_out, read, ceded)
         # Recoveries need not cover a file, but two of them must not read the same amounts either.
         accounted.errors += [x for x in reconcile(files, ceded).errors if x.key[0] == "segments"]
         accounted.errors = accounted.errors or [*repeated(plan, {x: read[x] for x in gross})]
