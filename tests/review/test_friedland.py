@@ -12,6 +12,7 @@ import pytest
 import triangle_glm as tg
 from tests.reference import sample_path
 from triangle_glm.errors import silenced
+from triangle_glm.review.booking import fit_method
 from triangle_glm.review.sensitivity import judgements_of
 
 
@@ -68,6 +69,6 @@ def test_each_method_goes_by_its_own_name_and_lists_its_adjustments(study):
     assert listed >= {"Rate changes", "Level of claims", "Floor on factors to ultimate"}
     method = study.methods["cape_cod"]
     for keys in (["rate_changes", "term_months"], ["claim_level"], ["cdf_floor"]):
-        assert method.refitted(dict.fromkeys(keys)).reserve.total != pytest.approx(
-            method.reserve.total, rel=1e-5
-        )
+        plan = method.plan.changed(dict.fromkeys(keys))
+        without = fit_method(plan, method.data, study.methods, method.earned)
+        assert without.reserve.total != pytest.approx(method.reserve.total, rel=1e-5)
