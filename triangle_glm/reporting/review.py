@@ -7,6 +7,7 @@ for each segment. As a workbook it has the record of the run, and the live sheet
 
 from __future__ import annotations
 
+import os
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from functools import partial
@@ -26,6 +27,7 @@ from triangle_glm._document import (
     blank_or,
     percent,
 )
+from triangle_glm._files import write_atomically
 from triangle_glm._parallel import run_all
 from triangle_glm.errors import Caveat, notes_in, silenced, warnings_in
 from triangle_glm.models.hooks import LEVEL
@@ -35,6 +37,7 @@ from triangle_glm.reporting.triangle import HEAT_KEY, heat_table, triangle_table
 from triangle_glm.review.booking import FIGURES, Booking
 from triangle_glm.review.change import SegmentChange
 from triangle_glm.review.close import Account
+from triangle_glm.review.data import check_output
 from triangle_glm.review.results import (
     ReviewResult,
     SegmentResult,
@@ -199,6 +202,15 @@ def _check_parts(checks: parts.Checks) -> list[Part]:
 
 
 # The pack
+
+
+def write_pack(
+    result: ReviewResult, path: str | os.PathLike[str], progress: bool | None = None
+) -> None:
+    """Write a review's pack to a file whose name ends in ``.xlsx`` or ``.html``."""
+    page = parts.check_path(path)
+    check_output(path, result.inputs)
+    write_atomically(path, pack_content(result, page, progress))
 
 
 def pack_content(result: ReviewResult, page: bool, progress: bool | None = False) -> bytes:

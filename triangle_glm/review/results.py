@@ -406,12 +406,9 @@ class ReviewResult:
         >>> file = small_review()
         >>> tg.Review.load(file).run().report(file.with_suffix(".xlsx"))
         """
-        from triangle_glm.reporting.parts import check_path
-        from triangle_glm.reporting.review import pack_content
+        from triangle_glm.reporting.review import write_pack
 
-        page = check_path(path)
-        check_output(path, self.inputs)
-        write_atomically(path, pack_content(self, page, progress))
+        write_pack(self, path, progress)
 
     def __repr__(self) -> str:
         from triangle_glm.reporting.review import review_summary

@@ -415,12 +415,13 @@ class Review:
         read = {name: x.segment for name, x in found.items() if isinstance(x, Data)}
         if not read.keys() >= plan.data.keys():
             return Reconciliation()
-        gross = {name: x for name, x in plan.data.items() if not plan.segments[name].ceded}
-        ceded = {name: x for name, x in plan.data.items() if name not in gross}
+        ceded = {name: x for name, x in plan.data.items() if plan.segments[name].ceded}
         accounted = reconcile(files, plan.data, plan.leave_out, read, ceded)
         # Recoveries need not cover a file, but two of them must not read the same amounts either.
         accounted.errors += [x for x in reconcile(files, ceded).errors if x.key[0] == "segments"]
-        accounted.errors = accounted.errors or [*repeated(plan, {x: read[x] for x in gross})]
+        accounted.errors = accounted.errors or [
+            *repeated(plan, {x: read[x] for x in plan.data if x not in ceded})
+        ]
         return accounted
 
     def _job(

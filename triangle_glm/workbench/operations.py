@@ -130,13 +130,8 @@ def excluded_by(method: MethodResult, key: str) -> dict[Any, Any]:
     return {place(one): one.selected for one in method.declared if one.key == key}
 
 
-def factors_typed(method: MethodResult) -> dict[int, float] | None:
-    """Return the typed factors by step, or None if the file gives the factors in another way."""
-    return typed_factors(method.plan.spec.get("factors"), method.data.grid)
-
-
 def _editable_factors(method: MethodResult) -> dict[int, float]:
-    if (typed := factors_typed(method)) is None:
+    if (typed := typed_factors(method.plan.spec.get("factors"), method.data.grid)) is None:
         raise DataError(
             f"The factors of {method.name} are another method's, a pattern, or run past the last "
             "age. Change them there, or in the file."

@@ -44,6 +44,7 @@ from triangle_glm.reporting.triangle import heat_table, shades
 from triangle_glm.reserves.earned import earned_shares
 from triangle_glm.review.booking import Booking, MethodResult, book, fit_method, total_of
 from triangle_glm.review.close import Account
+from triangle_glm.review.judgements import typed_factors
 from triangle_glm.review.record import RecordedSegment
 from triangle_glm.review.results import ReviewResult, ranked_warnings
 from triangle_glm.review.sensitivity import blend, written
@@ -292,7 +293,7 @@ def _ultimates(booking: Booking, result: ReviewResult, before: ReviewResult | No
 def _factors(method: MethodResult) -> View:
     """Return a method's link ratios, averages, selected factors and tail."""
     grid, options = method.data.grid, method.fit.model.options
-    factors, typed = method.factors, operations.factors_typed(method)
+    factors, typed = method.factors, typed_factors(method.plan.spec.get("factors"), grid)
     factors = np.full(grid.shape[1], np.nan) if factors is None else factors
     excluded = operations.excluded_by(method, "exclude_calendars")
     return {
