@@ -1,4 +1,4 @@
-"""What release 0.1.0 printed with --json is in data/json. Keys may be added, and none may go."""
+"""What the releases printed with --json is in data/json. Keys may be added, and none may go."""
 
 import json
 from pathlib import Path
