@@ -255,7 +255,7 @@ def test_every_reading_hint_has_a_flag():
         (("reserve", *EXAMPLE, "--model", "bayes_lognormal"), "needs --prior"),
         (("reserve", *EXAMPLE, "--report", "out.pdf"), ".html or .xlsx"),
         (("reserve", *EXAMPLE, "--report", "absent/out.html"), "Create its folder"),
-        (("reserve", *EXAMPLE, "--exclude-cells", "4"), "like 2019:24"),
+        (("reserve", *EXAMPLE, "--exclude-cells", "4"), "as in 2019:24"),
         (("claims", "claims.csv", "--report", "notified"), "no known format"),
         (("backtest", *EXAMPLE, "--holdout", 99), "--holdout 99"),
     ],

@@ -130,12 +130,13 @@ def test_least_squares_on_the_logs_is_statsmodels(seed, size, formula):
     triangle, exposure, weights, cells = messy(seed, size)
     with sparse_at_any_size(), silenced():
         fit = tg.LogNormal(triangle, formula, weights=weights).fit()
+        r_squared = fit.describe().facts["R-squared of the logs"]
     logs = np.log(triangle.arrays.incremental / exposure[:, None])[cells]
     plain = sm.WLS(logs, plain_design(formula, cells.shape)[cells.ravel()], weights[cells]).fit()
     for found in (fit, fit.statsmodels):
         assert_allclose(found.params, plain.params, atol=1e-11)
         assert_allclose(found.cov_params(), plain.cov_params(), atol=1e-12)
-    assert_allclose(fit.statsmodels.rsquared, plain.rsquared, rtol=1e-10)
+    assert_allclose(r_squared, plain.rsquared, rtol=1e-10)
 
 
 MODELS = {

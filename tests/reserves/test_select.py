@@ -151,6 +151,7 @@ def test_an_ultimate_well_below_zero_on_positive_claims_is_refused():
 
 def test_negative_ibnr_is_shown():
     assert BOOKED.by_origin().loc[2018, "ibnr"] == pytest.approx(-BOOKED.workings.case[0] / 2)
+    assert "IBNR is negative" in str(BOOKED)
 
 
 def test_a_reserve_typed_as_an_ultimate_draws_a_warning():

@@ -26,7 +26,7 @@ def test_sums_and_multiples_act_cell_by_cell_and_commute_with_regrain(seed, fact
     mixed = np.float64(factor) * first - second / 4
     wanted = factor * first.cumulative - second.cumulative / 4
     pd.testing.assert_frame_equal(mixed.cumulative, wanted)
-    by_year = first.regrain("Y") * factor + (-1 * second).regrain("Y") / 4
+    by_year = first.regrain("Y") * factor + (-second).regrain("Y") / 4
     pd.testing.assert_frame_equal(mixed.regrain("Y").incremental, by_year.incremental, atol=1e-6)
 
 

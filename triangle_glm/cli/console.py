@@ -66,7 +66,10 @@ def bounds(text: str) -> list[Any]:
 
 
 def cells(text: str) -> list[tuple[str, ...]]:
-    return [tuple(part.strip() for part in name.rsplit(":", 1)) for name in names(text)]
+    pairs = [tuple(part.strip() for part in name.rsplit(":", 1)) for name in names(text)]
+    if any(len(pair) != 2 for pair in pairs):
+        raise ArgumentTypeError("write each cell as ORIGIN:AGE, as in 2019:24")
+    return pairs
 
 
 def setting(text: str) -> tuple[str, Any]:

@@ -105,6 +105,8 @@ def _check_outputs(args: Namespace, inputs: Iterable[Path]) -> None:
     reports, taken = args.report or [], [*inputs, *map(Path, filter(None, [args.previous]))]
     for path in filter(None, [*reports, args.save]):
         check_output(path, taken)
+    if args.save and resolved(args.save) in map(resolved, reports):
+        raise DataError(f"--save and --report both name {args.save}. Give each its own file.")
     for path in reports:
         check_path(path)
     if args.save:

@@ -459,3 +459,6 @@ class Backtest:
 
     def __repr__(self) -> str:
         return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return str(self.summary().as_html())

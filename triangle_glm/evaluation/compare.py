@@ -199,3 +199,6 @@ class Comparison:
 
     def __repr__(self) -> str:
         return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return str(self.summary().as_html())

@@ -80,6 +80,9 @@ class FormulaSearch(NamedTuple):
     fit: Any
     table: pd.DataFrame
 
+    def __repr__(self) -> str:
+        return "\n".join([self.table.round(1).to_string(index=False), *self.fit.notes])
+
 
 class _Term(NamedTuple):
     """A term's text, with ``{}`` for its knots; its fixed columns; and a column for each free knot.

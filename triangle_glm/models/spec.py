@@ -70,6 +70,8 @@ def to_json(value: Any, other: Callable[[Any], Any]) -> Any:
             return {show(key): to_json(part, other) for key, part in value.items()}
         case list() | tuple() | range() | pd.Index():
             return [to_json(part, other) for part in value]
+        case set() | frozenset():
+            return to_json(sorted(value), other)
     return other(value)
 
 

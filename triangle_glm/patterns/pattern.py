@@ -261,7 +261,7 @@ class Pattern:
         """
         return self
 
-    def __repr__(self) -> str:
+    def _display(self) -> tuple[str, pd.DataFrame]:
         title = f"Pattern of {ADJECTIVES[self.grain]} origins, by age in months"
         if isinstance(self.valuation, str):
             title += f", from data to {self.valuation}"
@@ -270,8 +270,15 @@ class Pattern:
             "cdf": self.cdf.map("{:.4f}".format),
             "developed": self.developed.map("{:.1%}".format),
         }
-        table = pd.DataFrame(columns).fillna("").rename_axis(None)
+        return title, pd.DataFrame(columns).fillna("").rename_axis(None)
+
+    def __repr__(self) -> str:
+        title, table = self._display()
         return f"{title}\n{table.to_string(max_rows=40)}"
+
+    def _repr_html_(self) -> str:
+        title, table = self._display()
+        return f"<p>{title}</p>{table.to_html(max_rows=40, border=0)}"
 
 
 def _labelled(name: str, values: Any) -> list[tuple[Any, Any]]:

@@ -62,8 +62,8 @@ def first_cell(triangle: Triangle, cumulative: bool, layout: str) -> str:
         "start": "" if grid.start is None else month_end(grid.start)[:7],
         "diagonals": grid.valuation + 1,
         "ages": grid.shape[1],
-        "origin_type": _label_types(grid.origins),
-        "age_type": _label_types(grid.ages),
+        "origin_type": label_types(grid.origins),
+        "age_type": label_types(grid.ages),
         "excluded": "/".join(f"{i}:{j}" for i, j in np.argwhere(triangle.arrays.excluded)),
         "last_months": last_months,
         "earned": "unsaid" if unsaid else arrays.exposure_earned,
@@ -171,8 +171,8 @@ def _rebuild(cells: Any, layout: str, facts: dict[str, str], options: BuildOptio
     first = None if start is None else 12 * int(start[:4]) + int(start[5:]) - 1
     spans = None if first is None else [(first + k * months, months) for k in range(len(origins))]
     grid = Grid(
-        origins=_restore_labels(origins, facts["origin_type"], spans),
-        ages=_restore_labels(ages, facts["age_type"]),
+        origins=restore_labels(origins, facts["origin_type"], spans),
+        ages=restore_labels(ages, facts["age_type"]),
         origin_months=months,
         dev_months=MONTHS[facts["dev_grain"]],
         first_age=int(facts["first_age"]),
@@ -225,7 +225,7 @@ def _label_type(label: object) -> str:
     return next((name for kind, name in named if isinstance(label, kind)), "text")
 
 
-def _label_types(labels: Sequence[object]) -> str:
+def label_types(labels: Sequence[object]) -> str:
     names = list(map(_label_type, labels))
     return names[0] if len(set(names)) == 1 else "/".join(names)
 
@@ -237,7 +237,7 @@ def write_label(label: object) -> str:
     return f"'{text}" if risky else text
 
 
-def _restore_labels(
+def restore_labels(
     cells: Sequence[object], types: str, spans: Sequence[Span] | None = None
 ) -> tuple[object, ...]:
     """Undo `write_label`, or raise a ValueError. ``spans`` locate the labels, if they are dated."""

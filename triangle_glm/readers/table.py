@@ -380,13 +380,8 @@ def _ratios(
     if not len(sizes) or (size := np.median(sizes)) > _LARGEST_RATIO:
         return {}
     fractions = bool((sizes % 1).any())
-    headed = are_steps(cells.ages) or any(title in words.RATIO for title in titles)
-    if fractions and size < 5 and (headed or _run_down_to_one(cells)):
-        raise NoTable(
-            "The cells are development factors, not amounts: they are headed so, or every row runs "
-            "down to 1. Read the amounts that they came from; selected factors go to a model as "
-            f"factors=. {_AS_THEY_ARE}"
-        )
+    if fractions and size < 5:
+        _refuse_factors(cells, titles)
     title = next(filter(_names_ratios, titles), None)
     # Whole numbers beside a premium may be per cent too, unless a title names a measure.
     like_per_cent = 30 < size < sizes.max() < 130 and measure_of(titles) is None
@@ -398,7 +393,13 @@ def _ratios(
     multiply = f"multiply by the premium with {' or '.join(f'ratio_to={x!r}' for x in premiums)}."
     if premium is None:
         multiply = "give ratio_to= the heading of the premiums, or a premium for each origin."
-    if not (parser.percent or title or times_larger > 50):
+    if parser.percent:
+        seen = "are percentages"
+    elif title is not None:
+        seen = f"are about {size:.3g}, under the title {title[:60]!r}"
+    elif times_larger > 50:
+        seen = f"are about {size:.3g}, beside {premium!r} of about {size * times_larger:,.0f}"
+    else:
         small = sizes.max() < 2 or (measure_of(titles) is None and _end_like_per_cent(cells))
         if fractions and small and len(sizes) > 5:
             warn(
@@ -407,14 +408,28 @@ def _ratios(
             )
         return {}
     message = (
-        f"The cells are about {size:.3g}, and their per cent signs, their title or the premiums "
-        "beside them show that they are ratios, whose sum is not a reserve. "
+        f"The cells {seen}: they seem to be ratios, and a sum of ratios is not a reserve. "
         f"To make amounts of them, {multiply} {'' if parser.percent else _AS_THEY_ARE}"
     ).strip()
     if premium is None:
         raise NoTable(message)
     return ask(
         message, *({"ratio_to": x} for x in sorted(premiums, key=lambda x: x not in words.EARNED))
+    )
+
+
+def _refuse_factors(cells: LabelledCells, titles: Sequence[str]) -> None:
+    if are_steps(cells.ages):
+        seen = f"pairs of ages such as {cells.ages[0]!r} head them"
+    elif title := next((title for title in titles if title in words.RATIO), None):
+        seen = f"their title is {title[:60]!r}"
+    elif _run_down_to_one(cells):
+        seen = "every row runs down to 1"
+    else:
+        return
+    raise NoTable(
+        f"The cells are development factors, not amounts: {seen}. Read the amounts that they came "
+        f"from; selected factors go to a model as factors=. {_AS_THEY_ARE}"
     )
 
 
@@ -585,13 +600,17 @@ def _projected_half(built: PlacedAmounts, titles: Sequence[str], cumulative: boo
         links = to_date[:, 1:] / to_date[:, :-1]
         links = np.where(lower[:, 1:], links, links[-1])
         alike = (np.ptp(links, axis=0) < 0.002).all() and (np.abs(links[:, 1:] - 1) > 0.01).any()
-    decimals = (values[lower] % 1).any() and not (values[~lower] % 1).any()
-    if not (alike or decimals or any(title in words.PROJECTED for title in titles)):
+    if title := next((title for title in titles if title in words.PROJECTED), None):
+        seen = f"the title is {title[:60]!r}"
+    elif alike:
+        seen = "every origin grows there by the same factors"
+    elif (values[lower] % 1).any() and not (values[~lower] % 1).any():
+        seen = "only there do the amounts have decimals"
+    else:
         return {}
     as_of, end = (str(grid.calendar_label(diagonal)) for diagonal in (last, grid.valuation))
     return ask(
-        "The lower half of the table seems to hold projections, to judge by the title, or by the same "
-        "factors for every origin, or by decimals that occur only there. So nothing is left to "
+        f"The lower half of the table seems to hold projections ({seen}), so nothing is left to "
         f"reserve. Leave it out with as_of='{as_of}'; if it is real, confirm with as_of='{end}'.",
         {"as_of": as_of},
         {"as_of": end},

@@ -19,7 +19,7 @@ from triangle_glm.errors import (
     warnings_in,
 )
 from triangle_glm.readers.read import read_triangle
-from triangle_glm.readers.saved import first_cell, write_label
+from triangle_glm.readers.saved import first_cell, label_types, restore_labels, write_label
 from triangle_glm.triangles.axes import BuildOptions
 from triangle_glm.triangles.triangle import Triangle, as_reported, on_grid
 
@@ -45,17 +45,28 @@ def write_csv(triangle: Triangle, path: Any, cumulative: bool, layout: str) -> N
     rows = (_wide if layout == "wide" else _long)(triangle, values, cumulative)
     if last_months is not None or not _reads_back(_as_csv(rows), triangle, values, cumulative):
         rows[0][0] = note
+        _check_labels(triangle)
     text = _as_csv(rows)
     if hasattr(path, "write"):
         path.write(text)
     elif isinstance(path, str | os.PathLike):
         # Without a byte-order mark, Excel takes UTF-8 for a local code page.
         write_atomically(
-            path,
+            os.path.expanduser(path),
             text.encode("utf-8" if text.isascii() else "utf-8-sig", "replace"),
         )
     else:
         raise DataError(f"Cannot write to a {type(path).__name__}. Give a path or an open file.")
+
+
+def _check_labels(triangle: Triangle) -> None:
+    for labels in (triangle.grid.origins, triangle.grid.ages):
+        try:
+            again = restore_labels(list(map(write_label, labels)), label_types(labels))
+        except ValueError as error:
+            raise DataError(f"The triangle cannot be saved: {error}. Relabel it.") from None
+        if again != labels:
+            warn(f"Labels such as {labels[0]!r} are saved as text, and will be read back as text.")
 
 
 def _number(value: float) -> str:

@@ -122,6 +122,9 @@ def combine(
     with collect_caveats() as caught:
         if message := mixed_valuations({k: x.future for k, x in parts.items()}, undated=False):
             raise DataError(message)
+        undated = [label(key) for key, x in parts.items() if x.future.grid.start is None]
+        if undated and len(parts) > 1:
+            note(f"The origins of {listing(undated)} have no dates, so one valuation is assumed.")
         _check_cover(parts)
         basis = common_basis(parts)
         if all(isinstance(part, ReserveSample) for part in parts.values()):

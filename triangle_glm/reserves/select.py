@@ -166,7 +166,7 @@ def select(
 
         case = given.latest["incurred"] - paid if "incurred" in given.latest else None
         _check_ultimates(given, unpaid, typed)
-        _check_typed(grid, paid, typed, by_method)
+        _note_low_ultimates(grid, paid, case, unpaid, typed, by_method)
         payout, beyond, followed = _payout(given, pattern, table, unpaid, shares)
         cells, flows = replace(FutureCells.of(grid, paid), case=case), unpaid[:, None] * payout
         basis, errors = Basis(measure="paid", earned=shares), None
@@ -358,6 +358,7 @@ class _Inputs:
             self.paid, incurred = data.paid, data.incurred
         elif isinstance(data, Triangle) and data.arrays.measure in (None, "paid"):
             self.paid, incurred = data, None
+            note("The triangle is taken as paid. Without incurred amounts, IBNR is not split off.")
         else:
             what = data.arrays.measure if isinstance(data, Triangle) else type(data).__name__
             raise DataError(
@@ -583,9 +584,22 @@ def _check_ultimates(given: _Inputs, unpaid: FloatArray, typed: FloatArray) -> N
             )
 
 
-def _check_typed(grid: Grid, paid: FloatArray, typed: FloatArray, by_method: FloatArray) -> None:
-    """Warn of typed ultimates that look like slips."""
+def _note_low_ultimates(
+    grid: Grid,
+    paid: FloatArray,
+    case: FloatArray | None,
+    unpaid: FloatArray,
+    typed: FloatArray,
+    by_method: FloatArray,
+) -> None:
+    """Note typed ultimates, and ultimates below the paid or the incurred amount."""
+
+    def gap(origins: BoolArray, amounts: FloatArray) -> str:
+        return f"{grid.name_origins(origins)}, by {-amounts[origins].sum():,.0f} in all"
+
     rounding = 1e-9 * np.abs(paid)
+    if (entered := ~np.isnan(typed)).any():
+        note(f"The ultimate of {grid.name_origins(entered)} is typed in.")
     if (large := (typed > 4 * by_method.max(axis=1)) & (by_method > 0).any(axis=1)).any():
         warn(
             f"The typed ultimate of {grid.name_origins(large)} is over four times every method's. "
@@ -594,10 +608,15 @@ def _check_typed(grid: Grid, paid: FloatArray, typed: FloatArray, by_method: Flo
         )
     if (mistyped := (typed < paid - rounding) & (typed < by_method.min(axis=1) - rounding)).any():
         warn(
-            f"The typed ultimate is below the amount paid for {grid.name_origins(mistyped)}, by "
-            f"{(paid - typed)[mistyped].sum():,.0f} in all, and below every method's. ultimates= takes "
-            "ultimates, not reserves.",
+            f"The typed ultimate is below the amount paid for {gap(mistyped, unpaid)}, and below "
+            "every method's. ultimates= takes ultimates, not reserves.",
             stake=paid[mistyped].sum(),
+        )
+    elif (overpaid := unpaid < -rounding).any():
+        note(f"The ultimate is below the amount paid for {gap(overpaid, unpaid)}.")
+    if case is not None and (redundant := unpaid - case < -rounding).any():
+        note(
+            f"IBNR is negative: the ultimate is below incurred for {gap(redundant, unpaid - case)}."
         )
 
 

@@ -187,6 +187,9 @@ def build(cells: LabelledCells, options: BuildOptions) -> PlacedAmounts:
         and diagonals[by_age.marks == NUMBER].max(initial=0) == built.grid.valuation
     ):
         built.last_months = last_months
+        built.notes.append(f"the last diagonal covers {last_months} month(s)")
+    if options.as_of is not None:
+        built.notes.append(f"anything after {show(options.as_of)} left out")
     _check_unknown(built, options)
     return built
 

@@ -350,10 +350,12 @@ class Claims:
 
     def __repr__(self) -> str:
         ledger = self.ledger
+        case = "no case estimates"
+        if ledger.case is not None:
+            case = f"case estimates {ledger.outstanding.sum():,.0f}"
         return (
             f"<Claims: {len(self):,} with accidents from {date_of(ledger.accident.min())}, as of "
-            f"{date_of(ledger.end)}; paid {ledger.paid.sum():,.0f}, "
-            f"case estimates {ledger.outstanding.sum():,.0f}>"
+            f"{date_of(ledger.end)}; paid {ledger.paid.sum():,.0f}, {case}>"
         )
 
 

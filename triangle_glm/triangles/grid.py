@@ -22,7 +22,7 @@ from numpy.typing import ArrayLike
 
 from triangle_glm._linalg import as_floats
 from triangle_glm._typing import BoolArray, FloatArray, IntArray
-from triangle_glm.errors import DataError, listing, remedy
+from triangle_glm.errors import DataError, listing
 from triangle_glm.timeline.periods import (
     ADJECTIVES,
     GRAINS,
@@ -40,9 +40,9 @@ from triangle_glm.timeline.periods import (
 ByOrigin: TypeAlias = ArrayLike | Mapping[Any, float] | pd.Series
 # Numbers by origin, or a table with one for each cell of the whole rectangle.
 ByOriginOrCell: TypeAlias = ByOrigin | pd.DataFrame
-# One label or several; several (origin, age) pairs.
+# One label or several; one (origin, age) pair or several.
 Labels: TypeAlias = Hashable | Iterable[Hashable]
-LabelPairs: TypeAlias = Iterable[Sequence[Hashable]]
+LabelPairs: TypeAlias = Iterable[Sequence[Hashable]] | tuple[Hashable, Hashable]
 # Variances square the amounts, and some families cube them: this keeps all of that finite.
 MAX_AMOUNT = 1e50
 
@@ -432,15 +432,13 @@ def select_cells(
 
 
 def _pairs(keyword: str, given: Any) -> list[Any]:
-    """Return the (origin, age) pairs of a keyword as a list, which is empty for None."""
+    """Return one (origin, age) pair, several or None as a list of pairs."""
     pairs = as_list(given)
+    if isinstance(given, tuple) and len(pairs) == 2 and not isinstance(pairs[0], tuple | list):
+        pairs = [given]
     for pair in pairs:
         if len(as_list(pair)) != 2:
-            example = remedy("[(2019, 24), (2020, 12)]", command="2019:24,2020:12")
-            raise DataError(
-                f"Among the {keyword}, {pair!r} is not a pair of an origin and an age. Write "
-                f"them like {example}."
-            )
+            raise DataError(f"{keyword}= holds {pair!r}. Give a list of (origin, age) pairs.")
     return pairs
 
 

@@ -92,11 +92,11 @@ class Links(NamedTuple):
         return self.after / np.where(self.before != 0, self.before, np.nan)
 
 
-def name_links(grid: Grid, links: BoolArray, most: int = 4) -> str:
+def name_links(grid: Grid, links: BoolArray) -> str:
     """Name links by the cells in which they end, as ``Triangle.exclude`` does."""
     origins, steps = links.nonzero()
     return listing(
-        map(name_link, repeat(grid), origins.tolist(), steps.tolist()), len(origins), most=most
+        map(name_link, repeat(grid), origins.tolist(), steps.tolist()), len(origins), most=4
     )
 
 

@@ -231,7 +231,10 @@ class Records:
             return None
         codes, labels = self.labels(name, blanks=blanks)
         year_end = year_end or 12
-        found = moments(labels, dayfirst=self.dayfirst, year_end=year_end)
+        try:
+            found = moments(labels, dayfirst=self.dayfirst, year_end=year_end)
+        except LabelError as error:
+            raise DataError(f"In column {name!r}: {error}") from None
         edges: list[int | None] = []
         for code, time in enumerate(found):
             if time is None and lenient:
@@ -580,11 +583,13 @@ def _valuation_month(days: Any, step: int, options: BuildOptions) -> int:
     left = int((np.datetime64(month_end(closing)) - last).astype(int))
     if left <= QUIET_DAYS or (month == closing and left <= _longest_recent_pause(days)):
         return closing
+    finer = next(grain for months, grain in GRAINS.items() if (closing - month) % months == 0)
     raise DataError(
         f"The last date, {last}, covers only part of the {ADJECTIVES[GRAINS[step]]} period after "
         f"{month_end(closing - step)}, so the valuation is not clear. Give the month end up to which "
         f"the payments are complete, such as as_of='{month_end(month)}', or drop that period with "
-        f"as_of='{month_end(closing - step)}'."
+        f"as_of='{month_end(closing - step)}'"
+        + (f", or use a finer grain such as dev_grain={finer!r}." if month < closing else ".")
     )
 
 

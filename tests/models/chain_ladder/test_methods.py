@@ -81,7 +81,7 @@ def test_dropping_the_highest_is_excluding_them_in_errors_and_draws_too(model):
     by_rule = model(TAYLOR_ASHE, drop_high=[1] * 6 + [0, None, 0]).fit()
     assert_allclose(by_rule.reserve().by_origin(), by_hand.reserve().by_origin())
     assert_allclose(*(fit.bootstrap(200, seed=1).draws for fit in (by_rule, by_hand)))
-    assert f"(origin {highest.iloc[0]}, age 2)" in by_rule.describe().notes[0]
+    assert f"1-2 of {highest.iloc[0]}" in by_rule.describe().notes[0]
 
 
 def test_a_rule_that_would_empty_a_step_drops_nothing_and_says_so():

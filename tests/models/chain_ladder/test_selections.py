@@ -86,7 +86,7 @@ def test_naming_a_link_by_its_first_age_is_flagged(origin):
 def test_whole_origins_and_diagonals_are_not_flagged_and_the_summary_names_the_links():
     assert not tg.Mack(RAA.exclude(origins=[1984, 1990], calendars=[1986])).fit().warnings
     text = str(tg.Mack(RAA.exclude(cells=[(1982, 24), (1985, 48)])).fit().summary())
-    assert "into (origin 1982, age 24), (origin 1985, age 48) are left" in text
+    assert "left out: 12-24 of 1982, 36-48 of 1985." in text
 
 
 @pytest.mark.parametrize("tail", [0.05, 105])

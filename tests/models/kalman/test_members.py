@@ -25,13 +25,11 @@ REFUSED_BY_MODELS = {
     *("initialize_approximate_diffuse", "initialize_known", "initialize_stationary"),
 }
 REFUSED_BY_RESULTS = {
-    *("append", "apply", "extend", "news", "remove_data", "mae", "mse", "sse"),
+    *("append", "apply", "extend", "news", "initialize", "remove_data", "mae", "mse", "sse"),
     *("test_heteroskedasticity", "test_normality", "test_serial_correlation"),
-    *("cov_params_oim", "cov_params_opg"),
+    *("t_test_pairwise", "wald_test_terms", "cov_params_oim", "cov_params_opg"),
     *("cov_params_robust", "cov_params_robust_approx", "cov_params_robust_oim"),
 }
-# These fail in statsmodels' own state-space models too, or only serve their construction.
-NOT_FOR_USE = {"initialize", "initialize_statespace", "t_test_pairwise", "wald_test_terms"}
 # These have NaN by design: at cells off the fit, or for a parameter with no standard error.
 PARTLY_NAN = {"endog", "resid", "forecasts_error", "standardized_forecasts_error"}
 PARTLY_NAN |= {"zvalues", "tvalues", "pvalues"}
@@ -47,8 +45,7 @@ def data_for(model):
 
 
 def public(*owners):
-    names = {name for owner in owners for name in dir(owner) if not name.startswith("_")}
-    return sorted(names - NOT_FOR_USE)
+    return sorted({name for owner in owners for name in dir(owner) if not name.startswith("_")})
 
 
 def use(owner, name, values):
@@ -98,6 +95,7 @@ def test_every_member_of_the_results_works_or_is_refused(fit, tmp_path):
     bayesian = isinstance(fit.model, tg.KalmanLinkRatio | tg.KalmanPaidIncurred)
     posterior = {"cov_params_approx"} if bayesian else set()
     assert refusals(fit, public(stock), values) == REFUSED_BY_RESULTS | posterior
+    assert set(public(stock)) <= set(dir(fit))
     assert not hasattr(fit, "mse")
     assert fit.load(values["fname"]).reserve().total == fit.reserve().total
 
@@ -114,6 +112,7 @@ def test_every_member_of_the_results_works_or_is_refused(fit, tmp_path):
         lambda fit: setattr(fit.model, "loglikelihood_burn", 1),
         lambda fit: setattr(fit.model, "initialization", "diffuse"),
         lambda fit: type(fit.model).from_formula("y ~ 1", None),
+        lambda fit: fit.info_criteria("aic", method="lutkepohl"),
         lambda fit: fit.t_test("nothing = 0"),
         lambda fit: fit.t_test(np.eye(11)),
     ],

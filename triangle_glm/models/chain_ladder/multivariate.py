@@ -26,7 +26,7 @@ import pandas as pd
 from triangle_glm._linalg import psd_root, safe_divide, standardised, whitening
 from triangle_glm._options import number, option, with_options
 from triangle_glm._typing import BoolArray, FloatArray, IntArray
-from triangle_glm.errors import DataError, ModelError, listing, silenced, warn, within
+from triangle_glm.errors import DataError, ModelError, listing, note, silenced, warn, within
 from triangle_glm.models import hooks
 from triangle_glm.models.base import Model, Results, checked_triangle
 from triangle_glm.models.reasonableness import Compared, heaviest_future, warn_if_far
@@ -152,6 +152,8 @@ class MultivariateChainLadder(Model["MultivariateResults"]):
                     f"In {name} the amount to date of {grid.name_origins(unknown)} is unknown, "
                     "so there is nothing to project. Give it, or leave that origin out."
                 )
+        if any((x.arrays.excluded != total.arrays.excluded).any() for x in triangles.values()):
+            note("A link ratio that is excluded from one triangle is left out of all.")
         separate = LinkResiduals(list(triangles.values()), total.arrays.excluded)
         links, steps = separate.links, _separate_steps(triangles, separate, grid)
         shared = np.asarray((links.used & (links.before > 0)).all(axis=0))
@@ -169,6 +171,11 @@ class MultivariateChainLadder(Model["MultivariateResults"]):
                 "nearly singular, and the estimation error there is too small. Give separate_last="
                 f"{len(joint) - int(short.argmax())}.",
                 topic="separate steps",
+            )
+        if self.separate_last:
+            note(
+                f"The last {min(self.separate_last, len(steps))} step(s) are separate chain ladders, "
+                "which are taken as independent."
             )
         used = np.where(joint, shared, links.used.all(axis=0))
         return MultivariateResults(self, steps, joint, used, separate)

@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 from triangle_glm._typing import BoolArray, FloatArray, IntArray
-from triangle_glm.errors import ModelError, collect_caveats, relay, warn
+from triangle_glm.errors import ModelError, collect_caveats, listing, relay, warn
 from triangle_glm.models import hooks
 from triangle_glm.models.base import Results
 from triangle_glm.models.chain_ladder.model import (
@@ -34,6 +34,7 @@ from triangle_glm.patterns.pattern import Pattern, from_shares
 from triangle_glm.patterns.tails import DevPeriods, first_full_step, periods_of, tail_error
 from triangle_glm.reserves.basis import FutureCells
 from triangle_glm.reserves.simulation import Block, Sampler, Tally
+from triangle_glm.timeline.periods import show
 from triangle_glm.triangles.link_ratios import (
     ChainSteps,
     FactorEstimates,
@@ -42,7 +43,6 @@ from triangle_glm.triangles.link_ratios import (
     carry_forward,
     macks_rule,
     multiplier,
-    name_links,
     origin_reserves,
     squared_errors,
     starting_points,
@@ -527,10 +527,10 @@ class LinkRatioResults(Results):
             facts["Tail"] = f"{model._tail.source}, paid over {len(self._tail_parts)} period(s)"
         notes = []
         if (excluded := (self.triangle.arrays.excluded & ~grid.future)[:, 1:]).any():
-            notes.append(f"The link ratios into {name_links(grid, excluded, 12)} are left out.")
+            notes.append(f"Link ratios left out: {self._name_links(excluded)}.")
         if (trimmed := model._rules.candidates(self.triangle).used & ~self._links.used).any():
             notes.append(
-                f"The link ratios into {name_links(grid, trimmed, 12)} are dropped for their size. "
+                f"Link ratios dropped for their size: {self._name_links(trimmed)}. "
                 "The sigmas are those of the rest, so the error does not allow for such outcomes."
             )
         if self._fixed.any():
@@ -541,3 +541,9 @@ class LinkRatioResults(Results):
         if (own := model._sigmas.own) is not None and not np.isnan(own).all():
             notes.append(f"The sigma from {grid.name_ages(~np.isnan(own))} is given.")
         return hooks.Description(facts, {"Development factors": table}, notes)
+
+    def _name_links(self, links: BoolArray) -> str:
+        grid = self.triangle.grid
+        labels = grid.step_labels()
+        names = (f"{labels[k]} of {show(grid.origins[i])}" for i, k in np.argwhere(links))
+        return listing(names, int(links.sum()), most=12)

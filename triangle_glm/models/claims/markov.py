@@ -28,6 +28,7 @@ from triangle_glm.errors import DataError, ModelError, listing
 
 Rate = float | Callable[[float], float]
 
+_MAX_STATES = 200
 _MAX_YEARS = 200
 # The solver must not step over a benefit that lasts only a short while.
 _LONGEST_STEP = 1 / 12
@@ -82,6 +83,8 @@ class MarkovModel:
         if not moves or any(not isinstance(k, tuple) or len(k) != 2 or k[0] == k[1] for k in moves):
             raise DataError("intensities must map pairs of different states, (from, to), to rates.")
         self._states = list(dict.fromkeys(state for move in moves for state in move))
+        if len(self._states) > _MAX_STATES:
+            raise DataError(f"There are {len(self._states)} states; the limit is {_MAX_STATES}.")
         for name, known in (("annuities", self._states), ("lump_sums", list(moves))):
             if unknown := [key for key in self._rates[name] if key not in known]:
                 raise DataError(
@@ -271,6 +274,9 @@ class MarkovModel:
             paid = self._solve(slope, start, times[-1], first, powers)(times)[:size]
         index = pd.RangeIndex(1, years + 1, name="year")
         return pd.DataFrame(np.diff(paid).T, index=index, columns=self._index)
+
+    def __repr__(self) -> str:
+        return f"<MarkovModel of the states {listing(self._states)}: call .by_state()>"
 
 
 def _durations(duration: Any, count: int) -> FloatArray:

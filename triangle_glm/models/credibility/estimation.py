@@ -184,6 +184,8 @@ def _same_amounts(one: Triangle, other: Triangle) -> bool:
 
 
 def _shares_given(pattern: Any) -> FloatArray:
+    if isinstance(pattern, pd.DataFrame) and "share" in pattern:
+        pattern = pattern["share"]
     ages = pattern.index if isinstance(pattern, pd.Series) else pd.Index([])
     if pd.api.types.is_numeric_dtype(ages) and not ages.is_monotonic_increasing:
         raise DataError("pattern= is not in order of age. Sort it with .sort_index().")

@@ -133,8 +133,8 @@ class StateSpaceModel(Model[_Fit], MLEModel):  # type: ignore[misc]
         A row of ``endog`` is a time step, NaN where nothing is seen.
         """
         self._param_names, self._start_params = list(start), np.array(list(start.values()))
-        self._state_names = list(states)
-        MLEModel.__init__(self, endog, len(states), k_posdef=shocks)
+        self._state_names, self._shock_count = list(states), shocks
+        MLEModel.__init__(self, endog, len(states))
         self.data.param_names = list(start)
 
     def fit(self, start_params: None = None, *, disp: object = None, **optimizer: object) -> _Fit:
@@ -152,13 +152,19 @@ class StateSpaceModel(Model[_Fit], MLEModel):  # type: ignore[misc]
         {'observation': 0.105, 'row': 0.03}
         """
         if start_params is not None or optimizer:
+            given = listing(f"{name}=" for name in optimizer) or "start_params="
             raise ModelError(
-                f"fit() takes no arguments. Options go to {type(self).__name__}(triangle, ...). "
-                "statsmodels' optimiser is MLEModel.fit(model, ...), whose results have no reserve."
+                f"fit() does not take {given}. Options go to {type(self).__name__}(triangle, ...), "
+                "and fit() is called with no arguments. statsmodels' optimiser is "
+                "MLEModel.fit(model, ...), whose results have no reserve."
             )
         if self._has_fixed_params:
             return type(self)(self.inputs, **self.options | self._holding(self._fixed_params)).fit()
         return super().fit()
+
+    def initialize_statespace(self, **options: Any) -> None:
+        """Make a blank representation of the right size, which `update` fills."""
+        MLEModel.initialize_statespace(self, **{"k_posdef": self._shock_count} | options)
 
     def impulse_responses(self, params: ArrayLike, *args: Any, **options: Any) -> Any:
         """Return the responses to a shock, as in statsmodels; they may run past the last origin."""
@@ -250,6 +256,10 @@ class StateSpaceResults(Results, MLEResults):  # type: ignore[misc]
     append = extend = apply = news = _refused(
         "append(), extend(), apply() or news()",
         "Fit the model to the new triangle, or use actual_vs_expected(later).",
+    )
+    initialize = _refused("initialize()", "For other parameters, use model.fit_constrained().")
+    t_test_pairwise = wald_test_terms = _refused(
+        "tests by term", 'Name the parameters in t_test() or wald_test(), as in "a = b".'
     )
     remove_data = _refused(
         "remove_data()",
@@ -357,6 +367,15 @@ class StateSpaceResults(Results, MLEResults):  # type: ignore[misc]
             )
         return matrix, constants
 
+    def info_criteria(self, criteria: str, method: str = "standard") -> float:
+        """Return ``"aic"``, ``"bic"`` or ``"hqic"``."""
+        if method != "standard":
+            raise ModelError(
+                f"method={method!r} suits a model with no noise in its observations. Use "
+                "method='standard'."
+            )
+        return float(MLEResults.info_criteria(self, criteria))
+
     @property
     def standardized_forecasts_error(self) -> FloatArray:
         """Independent one-step errors by age and origin; NaN off the fit and while diffuse."""
@@ -416,6 +435,9 @@ class StateSpaceResults(Results, MLEResults):  # type: ignore[misc]
             return getattr(self._smoothed, name)
         # Python comes here after any AttributeError. Asking again brings back its own message.
         return object.__getattribute__(self, name)
+
+    def __dir__(self) -> list[str]:
+        return [*super().__dir__(), *_SMOOTHER_OUTPUT]
 
     def __getstate__(self) -> dict[str, Any]:
         return _without_caches(self)

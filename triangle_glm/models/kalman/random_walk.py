@@ -840,6 +840,8 @@ class KalmanResults(StateSpaceResults):
             [name for term in by_cell for name in terms[term].names], errors="ignore"
         )
         tables["Smoothed effects"] = effects.rename(columns={"se": "std err"})
+        if (prior := self.model._prior).informed.any():
+            tables["Priors"] = prior.table()
         notes = [
             "Effects and variances are on the log scale. The errors of the effects take the "
             "variances as known"

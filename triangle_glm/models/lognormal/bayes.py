@@ -76,7 +76,7 @@ class BayesLogNormal(LogLinearModel["BayesResults"]):
         )
         df = data.degrees_of_freedom(design_rank(design, vague | (np.diag(prior.covariance) > 0)))
         posterior = _iterate_scale(regression, prior.root, df, LEAST_VARIANCE * data.weight.mean())
-        return BayesResults(self, data, posterior, vague | prior.informed)
+        return BayesResults(self, data, posterior, vague | prior.informed, prior)
 
 
 def _iterate_scale(
@@ -183,10 +183,12 @@ class BayesResults(LogLinearResults):
         data: LogRegression,
         posterior: _linalg.NormalPosterior,
         identified: BoolArray,
+        prior: CoefficientPrior | None = None,
     ) -> None:
         data.params, data.identified = posterior.mean, identified
         data.unscaled_covariance = posterior.loading @ posterior.loading.T / posterior.scale
         super().__init__(model, data, float(posterior.scale))
+        self._prior = prior
 
     @property
     def title(self) -> str:
@@ -222,7 +224,14 @@ class BayesResults(LogLinearResults):
         )
 
     def describe(self) -> Description:
-        return self._posterior_description({}, "Any coefficient without a prior has a vague one.")
+        note = "A coefficient with no prior shown has a vague one."
+        description = self._posterior_description({}, note)
+        if self._prior is not None and self._prior.informed.any():
+            table = description.tables["Priors"] = self._prior.table()
+            table["credibility"] = pd.Series(
+                np.diag(self.credibility_matrix), index=self._solution.names
+            )
+        return description
 
 
 # Reading prior=
@@ -234,6 +243,7 @@ class CoefficientPrior(NamedTuple):
     The covariance may be singular: a variance of zero fixes a coefficient.
     """
 
+    names: Sequence[str]
     mean: FloatArray
     covariance: FloatArray
     informed: BoolArray
@@ -242,6 +252,11 @@ class CoefficientPrior(NamedTuple):
     def root(self) -> FloatArray:
         """A root of the covariance of the informed coefficients."""
         return _linalg.psd_root(self.covariance[np.ix_(self.informed, self.informed)])
+
+    def table(self) -> pd.DataFrame:
+        """Return the informed coefficients' means and variances, for a summary."""
+        columns = {"mean": self.mean, "variance": np.diag(self.covariance)}
+        return pd.DataFrame(columns, index=list(self.names))[self.informed]
 
 
 def parse_prior(
@@ -275,7 +290,7 @@ def parse_prior(
         given[columns] = len(columns)
     informed = (given > 0) & np.isfinite(np.diag(covariance))
     covariance = np.where(np.outer(informed, informed), covariance, 0.0)
-    return CoefficientPrior(mean * informed, covariance, informed)
+    return CoefficientPrior(names, mean * informed, covariance, informed)
 
 
 def _columns(key: Any, names: Sequence[str], terms: Mapping[str, IntArray]) -> IntArray:

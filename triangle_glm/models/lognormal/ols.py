@@ -21,7 +21,7 @@ from triangle_glm import _linalg
 from triangle_glm._options import option, with_options
 from triangle_glm._typing import FloatArray
 from triangle_glm.design.formula import Formula
-from triangle_glm.design.matrix import Design
+from triangle_glm.design.matrix import Design, in_span
 from triangle_glm.errors import ModelError, check_choice, listing
 from triangle_glm.models.base import Results
 from triangle_glm.models.finney import ESTIMATORS
@@ -189,6 +189,8 @@ class LogNormalResults(LogLinearResults):
     @np.errstate(divide="ignore")
     def llf(self) -> float:
         """The log-likelihood of the logs, at the maximum likelihood estimate of their variance."""
+        if self._by_statsmodels:
+            return float(self.statsmodels.llf)
         variances = self.scale * self.df_resid / self.nobs / self._solution.weight
         return float(-(np.log(2 * np.pi * variances) + 1).sum() / 2)
 
@@ -316,12 +318,20 @@ class LogNormalResults(LogLinearResults):
         return slopes
 
     def describe(self) -> Description:
-        solver = (
+        logs, weight = self._solution.response, self._solution.weight
+        facts: dict[str, object] = {"Residual degrees of freedom": self.df_resid}
+        if self.scale > 0:
+            # The logs are measured from their mean if the formula has a constant, and else from zero.
+            if in_span(self._solution.design.matrix, np.ones((len(logs), 1))).all():
+                logs = logs - np.average(logs, weights=weight)
+            facts["R-squared of the logs"] = 1 - self.scale * self.df_resid / float(
+                weight @ logs**2
+            )
+        facts["Solver"] = (
             f"statsmodels {type(self.statsmodels.model).__name__}"
             if self._by_statsmodels
             else "sparse least squares"
         )
-        facts = {"Residual degrees of freedom": self.df_resid, "Solver": solver}
-        return self._description(
-            facts, "Least squares on the logs, net of any exposure. Fitted values are unbiased."
-        )
+        ratio = "increment" if self.triangle.arrays.exposure is None else "increment / exposure"
+        note = f"Least squares on log({ratio}). Fitted values are unbiased estimates."
+        return self._description(facts, note)
