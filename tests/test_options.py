@@ -12,7 +12,6 @@ from triangle_glm import _options
 from triangle_glm.cli import flags
 from triangle_glm.extending import option, with_options
 from triangle_glm.models import registry
-from triangle_glm.review import schema
 from triangle_glm.review.roll import roll
 from triangle_glm.review.schema import FileTable
 from triangle_glm.workbench import views
@@ -92,8 +91,7 @@ def test_an_option_must_say_how_it_is_rolled():
 
 
 def test_a_key_of_the_review_file_must_say_how_it_is_rolled():
-    tables = [x for x in vars(schema).values() if isinstance(x, type) and issubclass(x, FileTable)]
-    assert schema.Plan in tables
-    for table in tables:
-        for name, field in table.model_fields.items():
-            assert any(x in field.metadata for x in ("kept", "flagged", "moved")), (table, name)
+    with pytest.raises(TypeError, match="Kept, Flagged or Moved"):
+
+        class Expenses(FileTable):
+            ratio: float = 0.05

@@ -131,6 +131,8 @@ def _default_format(column: pd.Series) -> Format:
     """Choose a column's format from its name, its type and its size."""
     if column.dtype.kind != "f":
         return fact
+    if column.name == "cv":
+        return share
     if column.name in ("t", "z"):
         return "{:z.2f}".format
     sizes = np.abs(column.to_numpy())

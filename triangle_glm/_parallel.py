@@ -78,4 +78,5 @@ def _submitted(
         ) from error
     finally:
         for future in futures:
-            future.cancel()
+            if not future.done():
+                future.cancel()

@@ -10,6 +10,7 @@ import pytest
 import triangle_glm as tg
 from tests.reporting.reviews import run, run_close, single, usual, write_close
 from triangle_glm.reporting import review
+from triangle_glm.reporting.review import write_pack
 
 UNCERTAINTY = '[segments.motor.uncertainty]\nmodel = "mack"\n'
 
@@ -33,7 +34,7 @@ def _no_plots_of_segments(monkeypatch, request):
 
 
 def written(result, folder):
-    result.report(folder / "pack.html")
+    write_pack(result, folder / "pack.html")
     return (folder / "pack.html").read_text(encoding="utf-8")
 
 
@@ -63,6 +64,9 @@ def test_the_first_page_has_the_close_and_what_matters_most(folder):
         assert f"{-basis['movement']['paid']:,.0f}" in shown["Paid"]
     matters = re.findall("<li><b>(.*?)</b> <span>(.*?)</span>", front)
     assert len(matters) == 5
+    before, now = (x.segments["motor"].by_origin()["ultimate"] for x in (earlier, result))
+    moved = f"motor: the ultimates of earlier years moved by {(now - before).sum():+,.0f}."
+    assert ("Prior years.", moved) in matters
     assert any(heading == "Actual against expected." for heading, _ in matters)
     assert "(p = " not in front
 
@@ -232,7 +236,7 @@ def test_a_pack_quotes_no_cell_of_a_file_that_could_not_be_read(folder):
     result = run(folder, text + '[segments.a.methods.cl]\nmodel = "mack"')
     assert "Employee A" in str(result.errors[0])
     html = written(result, folder)
-    result.report(folder / "pack.xlsx")
+    write_pack(result, folder / "pack.xlsx")
     with zipfile.ZipFile(folder / "pack.xlsx") as archive:
         strings = "".join(
             archive.read(x).decode() for x in archive.namelist() if x.endswith(".xml")
@@ -259,4 +263,4 @@ def test_a_segment_with_nothing_to_come_has_both_packs(folder):
     frame.to_csv(folder / "closed.csv", index=False)
     result = run(folder, single("a", "closed.csv", cl='model = "mack"'))
     assert "<dd>0</dd>" in written(result, folder)
-    result.report(folder / "pack.xlsx")
+    write_pack(result, folder / "pack.xlsx")

@@ -140,8 +140,8 @@ def test_underwriting_years_are_reserved_only_with_their_earned_shares(drafted):
     table = long(rows, rows, origin="Underwriting year").drop(columns="Incurred")
     table["age"] -= 6
     assert drafted(table).errors[0].key == ("segments", "a", "earned")
-    shares = "[segments.a]\nearned = { 2023 = 0.875, 2024 = 0.125 }\n"
-    text = drafted.text.replace("[segments.a]\n", shares).replace('tail = "kalman"', "")
+    assert "# earned = { 2023 = 0.875, 2024 = 0.125 }" in drafted.text
+    text = drafted.text.replace("# earned = {", "earned = {").replace('tail = "kalman"', "")
     assert drafted(table, (drafted.text, text)).total.reserve == pytest.approx(460)
 
 
@@ -175,8 +175,7 @@ def test_an_edit_refits_only_the_methods_that_it_touches(folder, run):
     with silenced():
         text = draft(folder / "q4.csv", folder / "review.toml", cumulative=True)
     before = run(text)
-    heading = "[segments.home.methods.paid_cl]\n"
-    after = run(edited := text.replace(heading, f"{heading}last = 5\n"), reuse=before)
+    after = run(edited := text.replace("# last = 5", "last = 5"), reuse=before)
     then, now = (x.segments["home"].booking.methods for x in (before, after))
     assert {name for name in now if now[name] is not then[name]} == {"paid_cl", "paid_bf"}
     assert after.total == run(edited).total != before.total

@@ -168,7 +168,7 @@ def test_a_book_is_drafted_by_company_and_line_with_its_empty_and_new_lines(init
     total = init(write("rows", book, ["Code", "Kind"]), "--cumulative", "--by", "Code,Kind")
     assert total["paid"] == latest(*book.values())
     assert len(init.result["segments"]) == 206
-    assert init.text.count("last = 5") == init.text.count("CHECK") == 1
+    assert init.text.count("# last = 5") == init.text.count("CHECK") == 1
 
 
 def test_more_classes_than_a_review_may_have_are_refused(init, monkeypatch):

@@ -140,19 +140,22 @@ def test_development_that_outruns_a_tail_leaves_none(rolling, ladder):
         assert rolled.review.plan.segments["a"].methods["cl"].spec["tail"] == left
 
 
-@pytest.mark.parametrize("entry", ["{ selected = { 12-x = 2 } }", "{ observed = { 12 = 0 } }"])
+@pytest.mark.parametrize("entry", ["{ selected = { 24-12 = 2 } }", "{ observed = { 12 = 0 } }"])
 def test_a_damaged_record_of_the_selections_is_refused(run, ladder, entry):
-    with pytest.raises(
-        tg.DataError, match=r"rolled\..*This must be (named by its ages|greater than 0)"
-    ):
+    with pytest.raises(tg.DataError, match="delete rolled"):
         run(ladder("then.csv", THEN, f"rolled = {entry}"))
 
 
 @pytest.mark.parametrize("place", ["discount = 0.03", "[segments.motor.data]"])
-@pytest.mark.parametrize("shares", ["{ 2024 = 0.6 }", [1] * 9 + [0.6]])
-@pytest.mark.parametrize("data", ["next.csv", "q1.csv"])
-def test_earned_shares_are_asked_for_again_after_a_roll(rolling, motor, place, shares, data):
+@pytest.mark.parametrize(
+    ("shares", "moved"), [("{ 2024 = 0.6 }", {"2025": 0.6}), ([1] * 9 + [0.6], [1] * 10 + [0.6])]
+)
+def test_earned_shares_move_on_a_year_later_and_are_asked_for_in_between(
+    rolling, motor, place, shares, moved
+):
     table = "[segments.motor]\n" * place.startswith("[")
-    rolled = rolling(motor.replace(place, f"{table}earned = {shares}\n{place}"), data)
-    assert rolled.review.text.count("\nearned =") == rolled.review.text.count("\nearned = []") == 1
-    assert [error.key[-1] for error in rolled.errors] == ["earned"]
+    text = motor.replace(place, f"{table}earned = {shares}\n{place}")
+    rolled = rolling(text, "next.csv")
+    assert (rolled.review.plan.segments["motor"].earned, rolled.errors) == (moved, [])
+    assert rolled.review.text.count("\nearned =") == 1
+    assert [error.key[-1] for error in rolling(text, "q1.csv").errors] == ["earned"]

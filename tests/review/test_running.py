@@ -1,5 +1,4 @@
 import json
-import re
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from multiprocessing import get_context
 from pathlib import Path
@@ -72,6 +71,9 @@ def test_a_fit_is_not_reused_once_its_tail_names_a_new_method(run, ladder):
         ("paid_bf = 0.5", "paid_fb = 0.5", r"select\[2\]\.weights\.paid_fb: .*mean paid_bf"),
         ("paid_bf = 0.5", "paid_bf = 0.4", r"select\[2\]\.weights: .* add up to 0.9"),
         ("paid_bf = 0.5", "paid_bf = nan", "must be a number"),
+        ('paid = "Paid"', "paid = true", r"data\.paid: This must be text in quotes"),
+        ("cumulative = true", "cumulative = true\nvalued_at = 3", "valued_at: This must be a date"),
+        ("cumulative = true", 'cumulative = "no"', "cumulative: This must be true or false"),
         ("latest = 2", 'latest = "two"', "latest: This must be a whole number"),
         ("[[2020, 12]]", "[2020, 12]", "exclude: This must list origins with ages"),
         ('title = "Motor"', "title = Motor", "not valid TOML: .*line 2"),
@@ -83,23 +85,6 @@ def test_a_fit_is_not_reused_once_its_tail_names_a_new_method(run, ladder):
 def test_a_mistake_in_the_file_is_refused_with_its_key(motor, old, new, words):
     with pytest.raises(tg.DataError, match=words):
         tg.Review(motor.replace(old, new), "review.toml")
-
-
-@pytest.mark.parametrize(
-    ("old", "new", "words"),
-    [
-        ('paid = "Paid"', "paid = true", "data: .*paid"),
-        ("cumulative = true", "cumulative = true\nvalued_at = 3", "data: "),
-        ("cumulative = true", 'cumulative = "no"', "data: cumulative"),
-        ('on = "paid"\nlast', 'on = "payd"\nlast', r"paid_cl\.on: .*Choose one of 'paid'"),
-    ],
-)
-def test_a_value_that_the_reader_or_the_model_refuses_fails_its_segment(
-    run, motor, old, new, words
-):
-    result = run(motor.replace(old, new))
-    assert result.total is None
-    assert re.search(words, str(result.errors[0]))
 
 
 @pytest.mark.parametrize(
@@ -185,6 +170,7 @@ def test_a_record_runs_without_the_files_that_it_came_from(run, motor, folder):
     [
         ({"kind": 1}, "not the record"),
         ({"format_version": 3}, "newer"),
+        ({"format_version": 0}, "damaged"),
         ({"format_version": "2"}, "damaged"),
         ({"segments": {}}, "damaged"),
     ],

@@ -174,8 +174,6 @@ def test_a_pending_reason_stays_with_its_origin_when_the_list_changes(tab, serve
         add_selections(path, 3)
     expect(page.locator("#notice")).to_contain_text("changed on disk or in another tab")
     page.keyboard.type("typed.")
-    page.keyboard.press("Enter")
-    page.get_by_role("button", name="Enter it anyway").click()
     save(page)
     reasons = {entry["origins"][0]: entry["why"] for entry in selections(path)}
     others = {} if elsewhere == "tab" else {3: "Of 3.", 4: "Of 4."}
@@ -254,16 +252,13 @@ def test_after_random_edits_from_two_tabs_the_file_has_the_accepted_ones(tab, se
         for page, wanted, origin, value in begun:
             page.keyboard.press("Enter")
             settle(page)
-            if page.locator(".draft").count() and rng.random() < 0.5:
+            if page.locator(".draft").count():
                 page.get_by_role("button", name="Discard").click()
                 refusals += 1
-                continue
-            if page.locator(".draft").count():
-                page.get_by_role("button", name="Enter it anyway").click()
-                settle(page)
-            wanted[origin] = value
+            else:
+                wanted[origin] = value
     save(pages[0])
-    assert 0 < refusals < 15
+    assert 0 < refusals < 10
     assert {entry["origins"][0]: entry["why"] for entry in selections(path)} == reasons
     written = tomllib.loads(path.read_text())["segments"]["motor"]["methods"]["bf"]["prior"]
     assert written == {str(origin): prior for origin, prior in priors.items()}

@@ -42,7 +42,7 @@ def test_excluding_the_latest_diagonal_holds_the_last_factor_and_says_so(session
     held = {motor.ages[5]: motor.link_ratios().iloc[0, 5]}
     assert booking.total.reserve == ladder(motor.exclude(calendars=[6]), factors=held)
     assert "held factor" in session.last
-    assert "Held as it was" in booking.methods["cl"].plan.why
+    assert "Held as it was" in booking.methods["cl"].why
     do(session, "exclude_diagonal", method="cl", diagonal="6", excluded=False)
     assert session.result.text == path.read_text()
 
@@ -124,7 +124,7 @@ def test_each_judgement_keeps_its_own_reason_until_it_is_withdrawn(session):
     rows = views.page(session, "motor", "factors", "cl")["factors"]["judgements"]
     assert [row["why"] for row in rows] == ["Large claim.\nTwice.", "Market.", "Stable."]
     booking = do(session, "type_factor", method="cl", step=STEPS[0], text="")
-    assert booking.methods["cl"].plan.why == "Stable.\nTail: Market."
+    assert booking.methods["cl"].why == "Stable.\nTail: Market."
 
 
 @pytest.mark.parametrize(
@@ -149,6 +149,7 @@ def test_each_judgement_keeps_its_own_reason_until_it_is_withdrawn(session):
             "100% or 1%",
         ),
         ({"op": "explain_entry", "entry": "all origins", "text": "\ud800"}, "control character"),
+        ({"op": "remove_entry", "entry": "all origins"}, "only selection"),
         ({"op": "rewritten"}, "no operation"),
     ],
 )
@@ -167,7 +168,7 @@ def test_a_held_factor_outlasts_the_choice_of_an_average(session, motor):
     booking = do(session, "select_average", method="cl", name="volume, last 3", step=None)
     typed = {0: 2, 5: motor.link_ratios().iloc[0, 5]}
     assert booking.total.reserve == ladder(motor, last=3, factors=typed)
-    assert "Large claim." in booking.methods["cl"].plan.why
+    assert "Large claim." in booking.methods["cl"].why
 
 
 def test_a_new_tail_drops_the_old_ones_reason_and_says_so(session):
@@ -234,5 +235,5 @@ def test_a_held_factor_lapses_when_later_data_give_its_step_a_ratio(tmp_path):
     session.save()
     rolled = tg.Review.load(path).roll(tmp_path / "new.csv")
     method = rolled.run().segments["motor"].booking.methods["cl"]
-    assert (method.factors[1], method.plan.why) == (pytest.approx(168 / 160), "")
+    assert (method.factors[1], method.why) == (pytest.approx(168 / 160), "")
     assert "Factor 24-36 was held" in rolled.text

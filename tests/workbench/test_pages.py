@@ -13,7 +13,7 @@ import triangle_glm as tg
 from tests.reporting.reviews import CLOSE, usual, write_claims, write_close
 from triangle_glm.errors import TriangleError, silenced
 from triangle_glm.workbench import views
-from triangle_glm.workbench.session import Session
+from triangle_glm.workbench.session import NeedsConfirming, Session
 
 
 @pytest.fixture(autouse=True)
@@ -260,6 +260,16 @@ def test_a_form_that_the_review_cannot_run_with_changes_nothing(session, op, key
     with pytest.raises(TriangleError, match=words):
         edit(session, op, **keys)
     assert not session.undoable
+
+
+def test_a_form_is_held_back_only_if_its_own_fields_have_changed(session):
+    seen = {"method": "bf", "revision": session.revision}
+    assert (
+        edit(session, "set_options", text={"prior": "80%"}, **seen)["methods"]["bf"]["prior"] == 0.8
+    )
+    edit(session, "set_options", text={"cdf_floor": "1"}, **seen)
+    with pytest.raises(NeedsConfirming):
+        edit(session, "set_options", text={"prior": "0.6"}, **seen)
 
 
 def test_the_searched_formula_books_the_reserve_and_the_error_of_the_search(session, motor):

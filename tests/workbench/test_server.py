@@ -86,8 +86,8 @@ def test_the_page_may_load_only_its_own_files(ask):
 
 @pytest.mark.parametrize(
     ("data", "status"),
-    [("x" * (MAX_REQUEST_BYTES + 1), 413), ("[]", 400), ('{"op": 1}', 422)],
-    ids=["large", "list", "number"],
+    [("x" * (MAX_REQUEST_BYTES + 1), 413), ("[" * 50_000, 400), ("[]", 400), ('{"op": 1}', 422)],
+    ids=["large", "deep", "list", "number"],
 )
 def test_a_malformed_request_is_refused(ask, data, status):
     assert ask("/api/edit", data=data, content_type="application/json").status_code == status

@@ -117,12 +117,12 @@ def test_data_that_were_locked_are_read_once_they_are_free(session, path, motor,
     assert session.result.total.reserve == pytest.approx(10 * reserve)
 
 
-def test_a_file_with_a_byte_order_mark_is_saved_as_plain_utf8(path):
+def test_saving_keeps_a_byte_order_mark(path):
     path.write_text(path.read_text(), encoding="utf-8-sig")
     session = Session(path)
     session.edit(TAIL)
     session.save()
-    assert path.read_bytes() == session.result.text.encode()
+    assert path.read_bytes() == session.result.text.encode("utf-8-sig")
 
 
 def test_data_outside_the_folder_are_read_only_if_allowed(path):
@@ -150,10 +150,10 @@ def test_an_edit_that_is_sent_twice_is_made_once(session):
     assert "tail = 1.02" in session.result.text
 
 
-def test_an_edit_is_held_back_if_the_review_has_changed_since_it_was_begun(session):
+def test_an_edit_is_held_back_only_if_its_own_object_has_changed(session):
     seen = {"revision": session.revision}
     session.edit(TAIL)
-    session.edit(TAIL | {"op": "type_factor", "step": "0-1", "text": "2"})
+    session.edit(TAIL | seen | {"op": "type_factor", "step": "0-1", "text": "2"})
     with pytest.raises(tg.DataError, match="since you began"):
         session.edit(TAIL | seen | {"text": "1.02"})
     session.edit(TAIL | seen | {"text": "1.02", "sure": True})
@@ -211,7 +211,7 @@ def test_a_click_or_an_undo_fits_no_method_that_it_need_not(session):
     session.undo()
     assert fits()["bf"] is first["bf"]
     session.edit(TAIL | {"op": "explain_method", "subject": "", "text": "Stable."})
-    assert (fits()["cl"].fit, fits()["cl"].plan.why) == (first["cl"].fit, "Stable.")
+    assert (fits()["cl"].fit, fits()["cl"].why) == (first["cl"].fit, "Stable.")
 
 
 def test_every_segment_of_a_close_is_shown_and_takes_a_reason(tmp_path):

@@ -35,7 +35,7 @@ from triangle_glm.reporting.parts import check_path
 from triangle_glm.review import Review
 from triangle_glm.review import roll as rolling
 from triangle_glm.review.data import check_new_review, check_output
-from triangle_glm.review.example import write_extracts
+from triangle_glm.review.example import GRAINS, write_extracts
 from triangle_glm.review.record import check_record_path
 from triangle_glm.review.syntax import dotted
 
@@ -51,7 +51,7 @@ def init(args: Namespace) -> Output:
     if args.example:
         refuse(args, DRAFTING | MEASURES | READING, FILE_ONLY)
         written = write_extracts(Path(os.path.expanduser(args.output)))
-        file, hints = written[1], {"exposure": {"file": str(written[0])}}
+        file, hints = written[1], {"exposure": {"file": str(written[0])}} | GRAINS
     review = Review.draft(file, args.output, force=bool(args.force), **hints)
     segments = {name: list(plan.methods) for name, plan in review.plan.segments.items()}
     lines = [f"Wrote {args.output}."]
@@ -204,5 +204,6 @@ def _follow_parent() -> None:
 
 
 def _exit_after_parent() -> None:
-    multiprocessing.parent_process().join()  # type: ignore[union-attr]
-    os._exit(1)
+    if parent := multiprocessing.parent_process():
+        parent.join()
+        os._exit(1)

@@ -184,12 +184,7 @@ def development_tables(history: History, kind: str) -> list[Any]:
 def explanations(close: Close) -> list[Any]:
     """Say how each part of the close is worked out, and what it leaves out."""
     plan = close.plan
-    agreed = [x for x in ("paid", "case") if getattr(plan.control, x, None) is not None]
     return [
-        plan.control
-        and agreed
-        and f"The gross {' and '.join(agreed)} amounts agree to the ledger, within "
-        f"{plan.control.tolerance:,}.",
         plan.has_reinsurance
         and "Treaties apply in this order. Ceded segments are deducted first. A group's quota share "
         "then takes its part of what they leave, origin by origin; a net-to-gross ratio is the part "
@@ -199,8 +194,7 @@ def explanations(close: Close) -> list[Any]:
         "default of a reinsurer.",
         plan.ulae
         and f"ULAE is {percent(close.ulae_ratio or 0)} of the gross IBNR and half the gross case "
-        "reserves; in a segment without those, of all its reserve. Any discounting is that of the "
-        "claims, and none of it is ceded.",
+        "reserves. Any discounting is that of the claims, and none of it is ceded.",
         plan.ifrs17
         and f"IFRS 17: the risk adjustment is the {percent(plan.ifrs17.confidence)} quantile of the "
         "claims' present value, less its mean. Segments share it by their covariance with the total. "
@@ -214,6 +208,15 @@ def explanations(close: Close) -> list[Any]:
         "formula. Of S.19.01 there are only the gross triangles, in one currency and without "
         "expenses; they are not the template for filing.",
     ]
+
+
+def ledger_table(close: Close) -> Table:
+    """Set the gross amounts beside those that the review file gives from the ledger."""
+    sources = {"Review": close.total.gross.figures, "Ledger": close.plan.control}
+    amounts = {name: [getattr(x, k, None) for k in ("paid", "case")] for name, x in sources.items()}
+    frame = pd.DataFrame(amounts, ["Paid", "Case"], dtype=float).dropna()
+    frame["Difference"] = frame["Review"] - frame["Ledger"]
+    return Table(frame, "Agreed to the ledger", amount_format(frame))
 
 
 def effects_of_close(close: Close) -> Iterator[tuple[Any, ...]]:

@@ -10,9 +10,10 @@ import io
 import math
 import re
 import textwrap
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from itertools import chain, count
 from operator import itemgetter
+from os.path import commonprefix
 from typing import Any
 
 import numpy as np
@@ -48,7 +49,7 @@ LONGEST_NAME, _LONGEST_TEXT = 31, 32_000
 # Widths in letters: of the labels of a live sheet, of a table's text, of a fact, and of a note.
 _LABEL_WIDTH, _TEXT_WIDTH, _FACT_WIDTH, _NOTE_WIDTH = 26, 48, 90, 125
 # What fits a landscape A4 page at full size, and how far it may shrink before it runs on sideways.
-_A4, _PAGE_LETTERS, _SMALLEST = 9, 140, 0.6
+_A4, _PAGE_LETTERS, _PAGE_ROWS, _SMALLEST = 9, 140, 36, 0.6
 _ROW_POINTS, _ROW_PIXELS, _TALLEST = 15, 20, 400
 
 
@@ -63,12 +64,17 @@ def shortened(name: str, length: int) -> str:
     return name.encode("utf-16-le")[: 2 * length].decode("utf-16-le", "ignore").strip()
 
 
-def abbreviated(name: str, length: int) -> str:
-    """Shorten a name to its start and its end, since many names start alike."""
-    if shortened(name, length) == name:
-        return name
-    kept = length // 2
-    return f"{shortened(name, length - kept - 1)}~{shortened(name[-kept:], kept)}"
+def abbreviations(names: Collection[str], length: int) -> dict[str, str]:
+    """Shorten names. Of those that start alike, the start and the part that differs are kept."""
+    found, kept = {}, length // 2
+    for name in names:
+        starts = (commonprefix([name, x]) for x in names if x != name)  # noqa: RUF071
+        shared = max(map(len, starts), default=0)
+        found[name] = shortened(name, length)
+        if shared >= length and len(name) > length:
+            end = shortened(name[min(shared, len(name) - kept) :], kept)
+            found[name] = f"{shortened(name, length - kept - 1)}~{end}"
+    return found
 
 
 class ExcelBook:
@@ -81,6 +87,7 @@ class ExcelBook:
         self._stream = io.BytesIO()
         options = {"constant_memory": True, "tmpdir": folder} if folder else {"in_memory": True}
         self.workbook = Workbook(self._stream, options)
+        self.workbook.set_properties({"author": "triangle_glm"})
         self._formats: dict[frozenset[Any], Any] = {}
         self._taken = {"history"}
 
@@ -129,6 +136,8 @@ class ExcelSheet:
     ----------
     amount : dict
         The style of its amounts.
+    links : dict
+        By row and column, the sheet to which a text leads.
     row : int
         The next free row, from 0.
     """
@@ -144,7 +153,8 @@ class ExcelSheet:
 
     def clear(self) -> None:
         self._cells: list[tuple[int, int, Any, Style]] = []
-        self._rules: dict[str, Any] = {}
+        self._rules, self.links = dict[str, Any](), dict[tuple[int, int], str]()
+        self._starts: list[int] = []
         self.row = 0
         self.note(self._title, TITLE)
 
@@ -176,6 +186,7 @@ class ExcelSheet:
 
     def section(self, title: str, note: str = "") -> None:
         self.row += bool(self.row)
+        self._starts.append(self.row)
         self.note(title, STRONG)
         self.note(note)
 
@@ -282,6 +293,8 @@ class ExcelSheet:
                 formula = content.text.replace(self._prefix, "")
                 worksheet.write_formula(row, column, formula, formats[id(style)], value)
             elif isinstance(content, str):
+                if target := self.links.get((row, column)):
+                    worksheet.write_url(row, column, f"internal:'{target}'!A1")
                 self._write_text(row, column, content, style)
                 room = self._widths.get(column, self._width) - 2
                 if "text_wrap" in style and len(content) > room:
@@ -317,11 +330,17 @@ class ExcelSheet:
         self.worksheet.write_string(row, column, text, self.book.format(style))
 
     def _paginate(self, letters: int) -> None:
-        """Fit the columns to the pages, and repeat the first row on each.
+        """Break the pages between sections, and repeat the first row on every page.
 
         No column is repeated: LibreOffice takes minutes to open many sheets that have one.
         """
         worksheet, across = self.worksheet, math.ceil(letters * _SMALLEST / _PAGE_LETTERS)
+        rows = _PAGE_ROWS * max(letters / across / _PAGE_LETTERS, 1)
+        breaks = [0]
+        for start, end in zip(self._starts, [*self._starts[1:], self.row], strict=False):
+            if end - breaks[-1] > rows and start > self._starts[0]:
+                breaks.append(start)
+        worksheet.set_h_pagebreaks(breaks[1:])
         worksheet.set_landscape()
         worksheet.set_paper(_A4)
         worksheet.set_margins(left=0.4, right=0.4, top=0.4, bottom=0.65)

@@ -115,19 +115,21 @@ def attention(caveats: Iterable[Caveat], checks: Checks | None) -> Facts:
     """
     listed = [caveat for caveat in dict.fromkeys(caveats) if caveat.kind != "note"]
     count = sum(caveat.kind == "warning" for caveat in listed)
+    warned = f"{count or 'No'} warning{' was' if count == 1 else 's were'} raised"
     failed, made, unmade = failed_checks(checks or {})
     if checks is None:
-        tally = "Each fit's own report has its checks"
+        tally = f"{warned}. Each fit's own report has its checks"
     elif not made:
-        tally = "The assumptions could not be checked"
+        tally = f"{warned}, but the assumptions could not be checked"
     else:
         tally = f"{len(failed) or 'None'} of {made:,} checks failed at the {LEVEL:.0%} level"
         if unmade:
             tally += f"; {unmade:,} could not be made"
+        if count or not failed:
+            tally = f"{warned}. {tally}"
     pairs = [(heading_of(caveat), caveat) for caveat in listed + failed]
-    return Facts(
-        pairs, "Needs attention", "attention", note=f"Warnings: {count or 'none'}. {tally}."
-    )
+    title = "Needs attention" if pairs else "Warnings and checks"
+    return Facts(pairs, title, "attention", note=f"{tally}.")
 
 
 def check_path(path: str | os.PathLike[str]) -> bool:

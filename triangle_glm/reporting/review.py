@@ -71,6 +71,7 @@ _CHANGE_KEY = (
     "data under last time's judgements, assumptions are the change of judgement, and new exposure is "
     "the accidents since then."
 )
+_MOST_PRINTED = 12
 # Plots take most of a page's time and size, so only the largest segments have them.
 _MOST_PLOTTED = 6
 # Larger triangles are left to the workbook.
@@ -92,12 +93,12 @@ def _by_segment(
     return Table(frame, title, amount_format(amounts), shown, footer=1, marks=marks)
 
 
-def segment_table(result: ReviewResult) -> Table:
-    """Return the booked amounts of the gross segments, and their total unless any has failed."""
+def segment_table(result: ReviewResult, names: Iterable[str]) -> Table:
+    """Return the booked amounts of some segments, and the gross total unless any has failed."""
     headings = {
         k: x for k, x in parts.BOOKED.items() if k != "discounted" or result.plan.is_discounted
     }
-    rows = {name: x.booking and x.total for name, x in result.segments.items() if not x.plan.ceded}
+    rows = {name: x.booking and x.total for name in names for x in [result.segments[name]]}
     return _by_segment("Gross claims", rows, result.total, headings, "failed")
 
 
@@ -108,26 +109,35 @@ def change_table(result: ReviewResult, title: str, gap: str) -> Table:
     return _by_segment(title, rows, result.change, MOVEMENTS, gap)
 
 
-def _reconciliation(result: ReviewResult) -> Iterator[Table]:
-    """Yield a table for each data file, without the columns in which it has nothing."""
+def _reconciliation(result: ReviewResult, most: int | None = None) -> list[Table]:
+    """Return a table for each data file. Beyond the ``most`` lines of a kind, they are added up."""
+    tables = []
     for file, lines in result.reconciliation().groupby("file", sort=False):
-        rows = [
-            (_STATUSES[x.status].format(x.name), x.rows, x.paid, x.why) for x in lines.itertuples()
-        ]
+        rows = []
+        for status, own in lines.groupby("status", sort=False):
+            if most is not None and len(own) > most:
+                sums = own[["rows", "paid"]].sum(skipna=False)
+                rows.append((_STATUSES[status].format(f"{len(own):,} of them"), *sums, ""))
+            else:
+                rows += [
+                    (_STATUSES[status].format(x.name), x.rows, x.paid, x.why)
+                    for x in own.itertuples()
+                ]
         frame = pd.DataFrame(rows, columns=["Data", "Rows", "Paid", "Reason"]).set_index("Data")
         frame = frame.loc[:, (frame.notna() & frame.ne("")).any()]
         formats = {"Rows": "{:,.0f}".format, "Paid": amount_format(lines["paid"])}
-        yield Table(frame, f"Reconciliation to {file}", formats, footer=1)
+        tables.append(Table(frame, f"Reconciliation to {file}", formats, footer=1))
+    return tables
 
 
 def review_summary(result: ReviewResult) -> Document:
     """Return the summary that ``review run`` prints. Its columns are named as in the JSON."""
-    booked = segment_table(result)
+    booked = segment_table(result, result.plan.gross)
     tables = [replace(booked, frame=booked.frame.filter(FIGURES), title="")]
     notes: list[Any] = [f"FAILED {error}" for error in result.errors]
     if result.close and result.history:
         tables += filter(None, [*close.sums_tables(result.close), *close.statements(result.close)])
-        tables += close.movements(result.history)
+        tables += [*close.movements(result.history), close.ledger_table(result.close)]
         notes += [
             *close.explanations(result.close),
             (result.plan.ifrs17 or result.plan.solvency2)
@@ -146,8 +156,9 @@ def review_summary(result: ReviewResult) -> Document:
             change_table(result, title, "failed"),
             Table(emerged, "Emerged since, on last time's origins", amount_format(emerged)),
         ]
-    # A file that one segment reads whole has nothing to reconcile.
-    tables += [x for x in _reconciliation(result) if len(x.frame) > 2]
+    files = _reconciliation(result, _MOST_PRINTED)
+    # Of many files, only those are printed that hold more than one segment's data.
+    tables += [x for x in files if len(files) <= _MOST_PRINTED or len(x.frame) > 2]
     if result.booked is not None and result.quantiles:
         se = result.booked.se
         name = "gross reserve" if result.plan.has_reinsurance else "reserve"
@@ -214,7 +225,6 @@ def write_pack(
 
 
 def pack_content(result: ReviewResult, page: bool, progress: bool | None = False) -> bytes:
-    """Return a review's pack, as a web ``page`` or else as a workbook."""
     # The run has raised the review's warnings, and the pack's refits would only repeat them.
     with silenced():
         document = _pack_document(result, page, progress)
@@ -241,6 +251,7 @@ def _record(result: ReviewResult, judgements: list[Any]) -> Iterator[Section]:
     yield Section(
         "Reconciliation",
         [
+            close.ledger_table(whole) if whole else None,
             *_reconciliation(result),
             layers and "A row that is cut into layers counts in each.",
         ],
@@ -287,6 +298,8 @@ def _pack_document(result: ReviewResult, page: bool, progress: bool | None) -> D
     plotted = sorted(segments, key=lambda x: -abs(x.total.reserve) if x.booking else 0)[
         :_MOST_PLOTTED
     ]
+    if len(plotted) < len(segments):
+        notes.append(f"Only the {_MOST_PLOTTED} largest segments have plots.")
     front, sums = booked_parts(result)
     chapters = [(x, checks[x.name], x in plotted) for x in segments]
     sections = [
@@ -305,7 +318,7 @@ def _pack_document(result: ReviewResult, page: bool, progress: bool | None) -> D
 
 def booked_parts(result: ReviewResult) -> tuple[list[Any], list[Any]]:
     """Return the tables of the first page, and the other tables of booked figures."""
-    sums = [replace(segment_table(result), link="#chapter-")]
+    sums = [replace(segment_table(result, result.plan.gross), link="#chapter-")]
     if not (result.close and result.history):
         return [None], sums
     statements = [*close.statements(result.close)]
@@ -372,7 +385,7 @@ def headlines(result: ReviewResult) -> Facts:
 
 
 def _most_material(result: ReviewResult, warnings: list[Caveat], judgements: list[Any]) -> Facts:
-    """List any failures, and then the largest warnings, surprises and judgements."""
+    """List any failures, and then the largest warnings, surprises, movements and judgements."""
     write = parts.signed(review_format(result), "")
     found = [(x.stake or 0.0, "Warning", str(x)) for x in warnings]
     found += [(amount, kind, f"{name}: {text}.") for name, amount, kind, text in surprises(result)]
@@ -392,8 +405,8 @@ def _most_material(result: ReviewResult, warnings: list[Caveat], judgements: lis
 
 
 def surprises(result: ReviewResult) -> Iterator[tuple[str, float, str, str]]:
-    """Yield each segment's largest departure from the expected."""
-    write = parts.signed(review_format(result))
+    """Yield each segment's largest departure from the expected, and the change in its prior years."""
+    write, whole = parts.signed(review_format(result)), result.close
     for name, change in result.changes.items():
         if totals := [(measure, *x.total) for measure, x in change.emergence.items()]:
             measure, actual, expected = max(totals, key=lambda x: abs(x[1] - x[2]))
@@ -401,6 +414,12 @@ def surprises(result: ReviewResult) -> Iterator[tuple[str, float, str, str]]:
                 f"{measure} claims moved by {write(actual)}, where {write(expected)} was expected"
             )
             yield name, actual - expected, "Actual against expected", text
+        if whole and change.status == "continued":
+            years, grid = whole.years, whole.bookings[name].data.grid
+            moves = (change.figures.closing - change.figures.opening)[-grid.shape[0] :]
+            if moved := float(moves[years.of_origins(grid) < years.year(years.end)].sum()):
+                text = f"the ultimates of earlier years moved by {write(moved)}"
+                yield name, moved, "Prior years", text
 
 
 # A segment's chapter
@@ -507,6 +526,9 @@ def distribution_parts(own: Account, plots: bool = True) -> list[Any]:
         return ["The review gives this segment no uncertainty, so it has no distribution."]
     levels = pd.Index(map(percent, own.quantiles), name="Level")
     frame = pd.DataFrame({"Quantile": own.quantiles.values()}, levels)
+    if own.sample is not None:
+        tails = [parts.or_reason(partial(own.sample.tvar, level)) for level in own.quantiles]
+        frame["Tail value at risk"] = [np.nan if isinstance(x, str) else x for x in tails]
     origin = (
         f"{len(source.draws):,} draws"
         if source is not own.booked

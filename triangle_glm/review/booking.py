@@ -81,6 +81,10 @@ class MethodResult:
         return self.plan.name
 
     @property
+    def why(self) -> str:
+        return self.plan.why
+
+    @property
     def measure(self) -> str:
         """The measure that it projects, such as ``"paid"``."""
         return self.reserve.measure or "paid"
@@ -159,6 +163,14 @@ class MethodResult:
         own = self.fit.own_checks()
         return pd.DataFrame(list(own.values()), list(own), Check._fields)
 
+    def refitted(self, keys: Mapping[str, Any]) -> MethodResult | None:
+        """Return the method with other values of some keys, or None if that cannot be fitted."""
+        sources = {other.name: other for other in self.nested.values()}
+        try:
+            return fit_method(self.plan.changed(keys), self.data, sources, self.earned)
+        except TriangleError:
+            return None
+
     @cached_property
     def declared(self) -> list[Judgement]:
         """Its judgements, as the file gives them."""
@@ -167,7 +179,7 @@ class MethodResult:
     @property
     def reasons(self) -> dict[str, str]:
         """The reason under each judgement's heading, and under ``""`` the method's own."""
-        return split_reasons(self.plan.why, self.declared)
+        return split_reasons(self.why, self.declared)
 
 
 def fit_method(
@@ -353,7 +365,7 @@ def book(plan: SegmentPlan, data: Segment, done: Iterable[MethodResult] = ()) ->
     def fit(method: MethodPlan) -> MethodResult:
         old = known.get(repr((method.key, method.model_copy(update={"why": ""}), plan.earned)))
         if old and old.nested == {key: fitted[name] for key, name in method.nested.items()}:
-            return old if old.plan.why == method.why else replace(old, plan=method)
+            return old if old.why == method.why else replace(old, plan=method)
         return fit_method(method, data, fitted, plan.earned)
 
     for name in fitting_order(plan.methods):

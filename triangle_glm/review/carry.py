@@ -6,6 +6,7 @@ change makes the same ones, so a file that was rolled and not touched shows no c
 
 from __future__ import annotations
 
+import json
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
@@ -20,14 +21,14 @@ from triangle_glm._typing import FloatArray, IntArray
 from triangle_glm.design.knots import position_of, with_knots
 from triangle_glm.errors import DataError, TriangleError, listing, silenced
 from triangle_glm.models.spec import excluding, label_json
-from triangle_glm.patterns.averages import LinkRatioRules
+from triangle_glm.patterns.averages import LinkRatioRules, by_step
 from triangle_glm.patterns.pattern import months_of
 from triangle_glm.reserves.earned import earned_shares
 from triangle_glm.review.booking import Booking, MethodResult, rows_of
 from triangle_glm.review.edit import Changes, apply
 from triangle_glm.review.judgements import join_reasons, typed_factors
-from triangle_glm.review.schema import Earned, Entry, RolledFactors, is_pattern
-from triangle_glm.review.syntax import Key, dotted, toml
+from triangle_glm.review.schema import Earned, Entry, is_pattern
+from triangle_glm.review.syntax import Key, dotted
 from triangle_glm.timeline.periods import show
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.grid import Grid, as_list, continuation
@@ -85,7 +86,7 @@ def carry(old: Booking, new: Segment, earned: Earned) -> list[Carried]:
         for method in old.fits:
             own, spec = list(_of_method(method, new, ages)), dict(method.plan.spec)
             apply({key[-1:]: value for key, value in changes_of(own).items()}, spec)
-            if HELD in method.plan.why and (held := held_factors(method, spec, new)):
+            if HELD in method.why and (held := held_factors(method, spec, new)):
                 spec["factors"], why = held[0], join_reasons(method.reasons | held[1])
                 text = f"{listing(held[1])} was held for want of a link ratio, and now has one."
                 own += [
@@ -116,6 +117,27 @@ def held_factors(
         elif has[step] and given.get(heading) == HELD:
             typed[step], because[heading] = None, ""
     return (by_age(typed, grid) or None, because) if because else None
+
+
+def carry_earned(old: Booking, new: Segment) -> Carried | None:
+    """Return the edit of ``earned``, if it holds shares that the new data outdate."""
+    given, ages = old.plan.earned, AgeMap(old.data.grid, new.grid)
+    if isinstance(given, bool) or not (ages.months or ages.dropped):
+        return None
+    key, (periods, rest) = (*old.plan.key, "earned"), divmod(ages.months, new.grid.origin_months)
+    if rest:
+        text = f"{_as_json(given)} were the shares at the old valuation. Give those at the new one."
+        return Carried(key, "lapsed", text, [])
+    # Each origin takes the share of the one that was its age.
+    shares = np.concatenate([np.ones(periods), old.earned, np.zeros(new.grid.shape[0])])
+    moved: Any = shares[ages.dropped :][: new.grid.shape[0]].tolist()
+    if isinstance(given, dict):
+        pairs = list(zip(map(show, new.grid.origins), moved, new.grid.elapsed, strict=True))
+        moved = {name: x for name, x, over in pairs if min(x, over) < 1} or {pairs[-1][0]: 1.0}
+    text = (
+        f"{_as_json(given)} has moved on with the origins, to {_as_json(moved)}. Check the shares."
+    )
+    return Carried(key, "changed", text, moved)
 
 
 def _of_method(method: MethodResult, new: Segment, ages: AgeMap) -> Iterator[Carried]:
@@ -162,22 +184,24 @@ def _of_option(
             if ages.old.ages != ages.new.ages and (listed or tailed):
                 yield from _pattern(key, method, typed_tail)
         case "origins" | "dated":
-            if kind == "origins":
-                yield from _origins(key, as_list(value), ages)
-            if ages.months:
-                yield Carried(key, "check", f"Add to {toml(value)} any that the new data call for.")
+            lapsed = list(_origins(key, as_list(value), ages)) if kind == "origins" else []
+            yield from lapsed
+            if ages.months and not lapsed:
+                text = f"{_as_json(value)} stands. Add any that the new data call for."
+                yield Carried(key, "check", text)
         case "severity":
             if ages.months:
-                text = f"{toml(value)} was at the old costs, so it is removed. Select afresh."
-                yield Carried(key, "lapsed", text)
+                yield _severities(key, value, method, ages)
         case "shaped":
-            if isinstance(value, list | dict) and (ages.months or ages.dropped):
-                text = (
-                    "If this is laid out for the earlier triangle, give it again for the new one."
-                )
+            if _has_list(value) and (ages.months or ages.dropped):
+                text = "This is laid out for the earlier triangle. Give it again for the new one."
                 yield Carried(key, "check", text)
         case _:
             assert_never(kind)
+
+
+def _has_list(value: Any) -> bool:
+    return any(map(_has_list, value.values())) if isinstance(value, dict) else type(value) is list
 
 
 def _pattern(key: Key, method: MethodResult, typed_tail: bool) -> Iterator[Carried]:
@@ -202,13 +226,19 @@ def _of_factors(
     before = spec | {"rolled": method.plan.rolled or None}
     for name, value in reselected(method, spec, new, ages).items():
         key, old = (*method.plan.key, name), before.get(name)
+        if name == "tail_attach":
+            value = label_json(value)
         unmoved = name == "factors" and ages.same and isinstance(old, dict) and "tail" not in old
         if name == "factors" and (value == old or (unmoved and not method.plan.rolled)):
-            text = f"The selected {toml(old)} stands. Compare it with the new link ratios."
+            text = f"The selected {_as_json(old)} stands. Compare it with the new link ratios."
             yield Carried(key, "check", text)
         elif value != old:
             text = _RESELECTED[name if value or name != "rolled" else "unrolled"]
-            yield Carried(key, "changed", text.format(toml(old or {}), toml(value or {})), value)
+            yield Carried(key, "changed", text.format(_as_json(old), _as_json(value)), value)
+
+
+def _as_json(value: Any) -> str:
+    return json.dumps(value, ensure_ascii=False)
 
 
 def _cells(
@@ -217,28 +247,31 @@ def _cells(
     """Move excluded link ratios, or cells, to the new ones that hold the same outlying amounts."""
     old, links = ages.old, key[-1] == "exclude"
     later = measure(new, method.measure, "The method")
-    kept, places = [], {}
+    kept, moved, gone = [], [], []
     for cell in cells:
         row = old.find_origin(cell[0])
         column = old.find_step(cell[1]) + 1 if links else old.find_age(cell[1])
         columns = ages.cells_like(row, column, method.fit.triangle, later)
         found = [[cell[0], label_json(ages.new.ages[j - links])] for j in columns if j >= links]
-        places[toml(cell)] = ", ".join(map(toml, found))
+        if not found:
+            gone.append(_as_json(cell))
+        elif ages.same:
+            found = [cell]
+        else:
+            moved.append(f"{_as_json(cell)} has become {', '.join(map(_as_json, found))}")
         kept += [one for one in found if one not in kept]
-    if not (ages.same and all(places.values())):
-        moves = (
-            f"{cell} has become {now}" if now else f"{cell} has gone"
-            for cell, now in places.items()
-        )
-        text = (
-            f"In the new data, {'; '.join(moves)}. Where an old period lies across two new ones, the "
-            "one that stands out more is taken: look at the other too."
-        )
-        yield Carried(key, "changed" if all(places.values()) else "lapsed", text, kept or None)
+    if gone or moved:
+        text = f"The new data no longer hold {', '.join(gone)}. " if gone else ""
+        if moved:
+            text += (
+                f"The ages have moved, and {'; '.join(moved)}. Where the old period lies across two "
+                "new ones, the one that stands out more was taken: look at the other too."
+            )
+        yield Carried(key, "lapsed" if gone else "changed", text.strip(), kept or None)
 
 
 def _origins(key: Key, origins: Sequence[Any], ages: AgeMap) -> Iterator[Carried]:
-    kept = [x for x in origins if ages.old.find_origin(x) >= ages.dropped]
+    kept = [x for x in origins if ages.row_of(ages.old.find_origin(x)) is not None]
     if gone := [x for x in origins if x not in kept]:
         text = f"The new data no longer hold origin {listing(gone, most=len(gone))}."
         yield Carried(key, "lapsed", text, kept or None)
@@ -254,7 +287,7 @@ def _calendars(
     found = [ages.diagonals_like(t, method.fit.triangle, later) for t in diagonals]
     labels = [label_json(ages.new.calendar_label(t)) for t in sorted(set().union(*found))]
     if [*map(str, labels)] != sorted(map(str, periods)):
-        text = f"On the new diagonals, {toml(periods)} has become {toml(labels)}."
+        text = f"On the new diagonals, {_as_json(periods)} has become {_as_json(labels)}."
         yield Carried(key, "changed" if all(found) else "lapsed", text, labels or None)
 
 
@@ -269,8 +302,20 @@ def _rules(key: Key, value: Any, ages: AgeMap) -> Iterator[Carried]:
         k: min(ages.old_step(k), last if isinstance(value, list) else count) for k in range(count)
     }
     table = by_age({k: given[step] for k, step in like.items() if step in given}, ages.new)
-    text = f"For the new ages, {toml(value)} has become {toml(table)}."
+    text = f"For the new ages, {_as_json(value)} has become {_as_json(table)}."
     yield Carried(key, "changed" if table else "lapsed", text, table or None)
+
+
+def _severities(key: Key, value: Any, method: MethodResult, ages: AgeMap) -> Carried:
+    """Trend the latest origin's selected severities to the new latest origin."""
+    if not ages.same:
+        text = f"{_as_json(value)} was selected for other ages, so it is removed. Select afresh."
+        return Carried(key, "lapsed", text)
+    growth = (1 + method.fit.params["trend"]) ** (len(ages.added) * ages.old.origin_months / 12)
+    given = enumerate(by_step("severity", value, ages.old))
+    table = by_age({k: x and round(float(x * growth), DECIMALS) for k, x in given}, ages.new)
+    text = f"{_as_json(value)} is trended to the latest origin, as {_as_json(table)}."
+    return Carried(key, "changed", text, table)
 
 
 def by_origin_option(key: Key, value: Any, ages: AgeMap) -> Iterator[Carried]:
@@ -291,11 +336,11 @@ def by_origin_option(key: Key, value: Any, ages: AgeMap) -> Iterator[Carried]:
         return
     last = given[max(given)]
     table = {show(x): given.get(k + ages.dropped, last) for k, x in enumerate(ages.new.origins)}
-    text = (
-        f"It now follows the new data's origins. Any that is new ({added or 'none'}) takes the latest "
-        f"{key[-1]}, {last}: give it its own."
-    )
-    yield Carried(key, "changed", text, table)
+    text = f"{added} takes the latest {key[-1]}, {last}. Give it its own. " if ages.added else ""
+    if ages.dropped:
+        gone = {show(old.origins[k]): given[k] for k in range(ages.dropped)}
+        text += f"The new data no longer hold {_as_json(gone)}."
+    yield Carried(key, "changed", text.strip(), table)
 
 
 def _of_selection(old: Booking, ages: AgeMap, earned: Earned) -> Iterator[Carried]:
@@ -318,7 +363,7 @@ def _of_selection(old: Booking, ages: AgeMap, earned: Earned) -> Iterator[Carrie
         yield Carried(
             (*newest.key, "origins"),
             "check",
-            f"This stays with {toml(newest.origins)}, so {listing(map(show, ages.added))} falls "
+            f"This stays with {_as_json(newest.origins)}, so {listing(map(show, ages.added))} falls "
             f"under another entry. latest = {len(newest.origins)} would move with the data.",
         )
 
@@ -339,8 +384,8 @@ def _cover(left: list[object], old: Booking) -> Iterator[Carried]:
 def _of_entry(entry: Entry, old: Booking, ages: AgeMap, earned: Earned) -> Iterator[Carried]:
     rows = rows_of(entry, ages.old)
     fixed = entry.origins is not None or entry.ultimate is not None
-    if fixed and max(rows) < ages.dropped:
-        what = toml(entry.weights or entry.ultimate)
+    if fixed and all(ages.row_of(row) is None for row in rows):
+        what = _as_json(entry.weights or entry.ultimate)
         names = listing(show(ages.old.origins[row]) for row in rows)
         text = (
             f"The new data no longer hold {names}, so the entry of {what} is removed. {entry.why}"
@@ -352,9 +397,8 @@ def _of_entry(entry: Entry, old: Booking, ages: AgeMap, earned: Earned) -> Itera
         yield from _origins((*entry.key, "origins"), entry.origins, ages)
     elif entry.latest is not None and ages.added:
         now = listing(map(show, ages.new.origins[-entry.latest :]))
-        yield Carried(
-            (*entry.key, "latest"), "check", f"This has moved on with the data, to {now}."
-        )
+        then = listing(map(show, ages.old.origins[-entry.latest :]))
+        yield Carried((*entry.key, "latest"), "check", f"This now means {now}, and meant {then}.")
 
 
 def _typed_ultimate(
@@ -367,9 +411,12 @@ def _typed_ultimate(
         if entry.latest is not None:
             yield Carried((*entry.key, "latest"), "changed", "This gives way to origins.")
     then = now = old.earned[row]
-    # Outdated shares have lapsed to an empty list.
     if earned != []:
         now = earned_shares(earned, ages.new)[row - ages.dropped]
+    elif then < 1:
+        text = f"{ultimate:,} was for the {then:.0%} of {origin} that was earned. Set it afresh."
+        yield Carried(key, "check", text)
+        return
     if now != then > 0:
         scaled = round(float(ultimate * now / then), DECIMALS)
         text = (
@@ -431,6 +478,10 @@ class AgeMap:
         """Lay values for the new origins along all of them, with zeros for the others."""
         return np.pad(values, (self.dropped, 0))
 
+    def row_of(self, row: int) -> int | None:
+        """Return where an old origin now stands, if it does."""
+        return row - self.dropped if 0 <= row - self.dropped < self.new.shape[0] else None
+
     def old_step(self, step: int) -> int:
         """Return the old step whose rule a new one follows.
 
@@ -461,8 +512,8 @@ class AgeMap:
 
     def cells_like(self, row: int, column: int, earlier: Triangle, later: Triangle) -> list[int]:
         """Return the columns of the new cells that hold the outlier of an old cell."""
-        now = row - self.dropped
-        if now < 0:
+        now = self.row_of(row)
+        if now is None:
             return []
         ends = self.new.age_months[: self.new.lengths[now]]
         sign = np.sign(_residuals(earlier)[row, column])
@@ -577,7 +628,7 @@ def reselected(
             column = grid.shape[1] - 1
             if "tail_attach" in spec:
                 column = min(int(np.searchsorted(months, start)), column)
-                keys["tail_attach"] = label_json(grid.ages[column])
+                keys["tail_attach"] = grid.ages[column]
             joined = np.diff(level[np.searchsorted(points, [start, months[column]])]).item()
             derived[months[column], end] = left = _tail_left(tail, joined)
             (keys if "tail" in spec else keys["factors"])["tail"] = left
@@ -609,12 +660,12 @@ def _typed_factors(spec: dict[str, Any], grid: Grid) -> Factors:
     return typed
 
 
-def _original_selections(typed: Factors, state: RolledFactors) -> Factors:
+def _original_selections(typed: Factors, state: dict[str, dict[str, float]]) -> Factors:
     """Return the selections from which a roll derived a file's factors, as ``rolled`` keeps them.
 
     A factor that the user has edited since is a new selection, and replaces those that it overlaps.
     """
-    kept, derived = _spans(state.get("selected", {})), _spans(state.get("derived", {}))
+    kept, derived = (_spans(state.get(name, {})) for name in ("selected", "derived"))
     own = {span for span in (*typed, *derived) if typed.get(span) != derived.get(span)}
     while overruled := [span for span in kept if any(_overlap(span, x) for x in own)]:
         own |= {span for span in derived if any(_overlap(span, x) for x in overruled)}
@@ -631,7 +682,7 @@ def _named(factors: Factors) -> dict[str, float]:
     return {f"{a:g}-{b:g}".replace("inf", "ult"): factors[a, b] for a, b in sorted(factors)}
 
 
-def _spans(factors: Mapping[str, float]) -> Factors:
+def _spans(factors: dict[str, float]) -> Factors:
     ends = (name.replace("ult", "inf").split("-") for name in factors)
     return {(float(a), float(b)): x for (a, b), x in zip(ends, factors.values(), strict=True)}
 

@@ -33,6 +33,7 @@ from triangle_glm.errors import (
     Caveat,
     TriangleError,
     collect_caveats,
+    listing,
     note,
     silenced,
     warn,
@@ -46,7 +47,7 @@ from triangle_glm.review.edit import apply
 from triangle_glm.review.record import RecordedSegment
 from triangle_glm.review.schema import DataPlan, Earned, MethodPlan, plan_of
 from triangle_glm.timeline.interpolation import USUAL_DECAY
-from triangle_glm.timeline.periods import month_end
+from triangle_glm.timeline.periods import month_end, show
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.segment import Segment
 from triangle_glm.triangles.triangle import altered, as_reported, on_grid, restated
@@ -241,6 +242,11 @@ def baseline(earlier: RecordedSegment, later: Booking, past: Segment | None) -> 
             )
             surprise = np.nan_to_num(np.subtract(*emergence["paid"])) if emergence else 0.0
             carried = safe_divide(again + restated + surprise, kept)
+        if ages.dropped:
+            note(
+                f"{listing(map(show, ages.origins[: ages.dropped]))} has left the data, which "
+                "counts as negative new exposure."
+            )
     return found(
         experience=np.where(ages.shared, kept * carried - again, 0.0),
         restated=np.where(ages.shared & ~np.bool_(seen), np.nan, restated),
@@ -279,7 +285,11 @@ def _corrected(then: Booking, new: Segment, past: Segment | None) -> tuple[Booki
     data, what, seen = restated_segment(then.data, new, past)
     if not what:
         return then, seen
-    corrected = book(then.plan, data)
+    try:
+        corrected = book(then.plan, data)
+    except TriangleError as error:
+        warn(f"The new data restate {what}. Its effect is in experience, not shown apart: {error}")
+        return then, False
     effect = corrected.total.ultimate - then.total.ultimate
     warn(
         f"The new data restate {what}, which moves last time's ultimates by {effect:+,.0f}. That is "
@@ -346,6 +356,8 @@ def _extension(then: Booking, months: int) -> tuple[FloatArray, FloatArray]:
 def _whole_ultimate(then: Booking) -> FloatArray:
     """Return the booked ultimates with the accidents that were still to happen."""
     work, earned = then.booked.workings, then.earned
+    if (earned == 1).all():
+        return work.ultimate
     whole = work.ultimate.copy()
     for name, weight in zip(work.methods, work.weights.T, strict=True):
         if weight.any():

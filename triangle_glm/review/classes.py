@@ -185,7 +185,9 @@ def _for_extract(reader: Reader, hints: Keywords, distinct: bool) -> Keywords:
     if "grain" in hints:
         return {}
     # Loss runs develop in the steps that they come in.
-    return {"grain": "Y"} | ({} if table.runs or "dev_grain" in hints else {"dev_grain": "Q"})
+    grains = {"grain": "Y"} | ({} if table.runs or "dev_grain" in hints else {"dev_grain": "Q"})
+    note(f"The draft has {as_keywords(grains)}. Change that for periods of another length.")
+    return grains
 
 
 def _claims_tables(reader: Reader, hints: Keywords, names: Keywords) -> list[FilePart]:

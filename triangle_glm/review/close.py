@@ -3,8 +3,7 @@
 `reinsurance` gives the part of each segment that is kept.
 
 *Expenses.* ULAE is a ratio times the gross IBNR and half the case reserves, since half the work on a
-claim is taken to be done when it is opened. It is discounted like those claims. Where a segment has
-no case reserves, all of its reserve counts as IBNR.
+claim is taken to be done when it is opened. It is discounted like those claims.
 
 *The risk adjustment* is the quantile of the claims' present value, less its mean. Segments share it
 in proportion to their covariance with the total.
@@ -31,7 +30,7 @@ import pandas as pd
 from triangle_glm._document import usable_levels
 from triangle_glm._linalg import safe_divide
 from triangle_glm._typing import FloatArray
-from triangle_glm.errors import listing, silenced, warn
+from triangle_glm.errors import listing, note, silenced, warn
 from triangle_glm.models.inference import trend_deviations
 from triangle_glm.reserves import Reserve, ReserveSample
 from triangle_glm.reserves.combine import Combination, combine, correlation_matrix
@@ -257,6 +256,8 @@ class Close:
 
     def _ulae(self, name: str) -> FloatArray:
         own = self.bookings[name].figures
+        if own.case is None and self.ulae_ratio:
+            note(f"{name} has no case reserves, so all of its reserve counts as IBNR for ULAE.")
         ulae = (self.ulae_ratio or 0.0) * (own.reserve - (0 if own.case is None else own.case / 2))
         return np.array([ulae, ulae * safe_divide(own.discounted.sum(), own.reserve.sum(), 1.0)])
 

@@ -29,6 +29,7 @@ from triangle_glm.models.kalman import (
     has_case_reserves,
     unreal_case_reserves,
 )
+from triangle_glm.models.spec import label_json
 from triangle_glm.readers.hints import PLACES, or_error
 from triangle_glm.review.booking import MethodResult, book, fit_method
 from triangle_glm.review.classes import FoundSegment, classes_in, name_for
@@ -44,7 +45,9 @@ from triangle_glm.review.syntax import (
     toml,
     warn_of_first,
 )
+from triangle_glm.timeline.periods import show
 from triangle_glm.triangles.arrays import check_whole_exposure
+from triangle_glm.triangles.grid import Grid
 from triangle_glm.triangles.segment import Segment
 
 # The share of a file's claims up to which a segment that no model suits may be drafted all the same.
@@ -58,15 +61,11 @@ correlation = 0.25  # between the segments' errors, as found between one insurer
 # discount = 0.03   # a year; or a list of spot rates
 # draws = 10000     # simulate each segment's uncertainty
 # earned = false    # also reserve the accidents still to come in an unfinished period
-
-# A method takes your judgements, such as last = 5 to average the latest five link ratios,
-# exclude = [[2019, 12]] to leave one out by its origin and starting age, factors = { 12 = 1.9 } to
-# select your own, and why = "The reason, which the pack shows." A segment's data may have
-# exposure = "Premium", a column or a list by origin. Later [[select]] entries overrule earlier ones.
 """
 _UNDERWRITING = """\
-# CHECK: give each underwriting year's earned share, or earned = false to reserve whole years. Annual
-# policies that are written evenly have, at the end of 2024, earned = { 2024 = 0.5 }.
+# CHECK: give each underwriting year's earned share, or false to reserve whole years. For annual
+# policies that are written evenly:
+# earned = {shares}
 
 """
 _WITHOUT_PRIORS = """\
@@ -139,7 +138,10 @@ def draft_each(
     names: Sequence[str] = (),
     progress: bool | None = None,
 ) -> list[tuple[str, str | None]]:
-    """Return the text and any error of a segment for each class, beside those that have ``names``."""
+    """Return the text and any error of a segment for each class, beside those that have ``names``.
+
+    Only the first of a new review has the commented hints.
+    """
     taken = set(names)
     plans = [DataPlan.of(path, found.keywords) for found in classes]
     with collect_caveats(quiet=True) as caught:
@@ -150,7 +152,7 @@ def draft_each(
         whole, jobs = sum(map(_size, segments)), []
         for found, outcome in zip(classes, read, strict=True):
             name = _unused_name(name_for(found.title), taken)
-            jobs.append((name, found, path, outcome, whole))
+            jobs.append((name, found, path, outcome, whole, not taken))
             taken.add(name)
         drafted = run_all(_draft_one, jobs, None, progress=progress, unit="segments")
     warn_of_first(ranked(warnings_in(caught), whole), "in the draft, at CHECK, and in its run")
@@ -192,6 +194,7 @@ def _draft_one(
     path: str,
     read: tuple[DataPlan, Segment] | TriangleError,
     whole: float,
+    hints: bool,
 ) -> tuple[str, str | None]:
     """Return a segment's text and any error. One that does not run is written, to fail the total."""
     at = dotted(("segments", name))
@@ -200,9 +203,9 @@ def _draft_one(
         plan, data = read
         # Otherwise every method that uses the exposure would be missing from the draft.
         check_whole_exposure(data.paid.arrays)
-        head = _data_table(at, found, plan, data)
+        head = _data_table(at, found, plan, data, hints)
         small = _size(data) <= _IMMATERIAL * whole
-        text = or_error(draft_segment, name, found.title, head, data, small)
+        text = or_error(draft_segment, name, found.title, head, data, small, hints)
     if isinstance(text, str):
         if found.large and f"[{at}.methods.kalman]" in text:
             text = _with_split(text, name, found.large, plan, data)
@@ -244,23 +247,33 @@ def _unused_name(name: str, taken: set[str]) -> str:
     return next(choice for choice in choices if choice not in taken)
 
 
-def _data_table(at: str, found: FoundSegment, plan: DataPlan, data: Segment) -> str:
+def _data_table(at: str, found: FoundSegment, plan: DataPlan, data: Segment, hints: bool) -> str:
     grid, title = data.grid, found.title
     text = f"{_RULE}{comment(f'{title}: {grid.describe()}')}\n"
     if found.distinct or grid.underwriting:
         text += f"[{at}]\n" + ("distinct = true\n" if found.distinct else "")
     if grid.underwriting:
-        text += _UNDERWRITING
+        text += _UNDERWRITING.format(shares=toml(_evenly_written(grid)))
         warn(
             f"{title} is by underwriting year, so the review runs once you have said how much "
             "of each year is earned. See earned, in the draft."
         )
-    return text + _data_keys(at, plan)
+    text += _data_keys(at, plan)
+    if hints and data.exposure is None:
+        text += '# exposure = "Premium"  # a column, or a list by origin, for loss ratios\n'
+    return text
 
 
 def _data_keys(at: str, plan: DataPlan) -> str:
     keywords = {"file": plan.file, **plan.keywords}
     return f"[{at}.data]\n" + "".join(f"{key} = {toml(x)}\n" for key, x in keywords.items())
+
+
+def _evenly_written(grid: Grid) -> dict[str, float]:
+    """Return the earned share of each origin that is still on risk, for annual policies."""
+    written = np.arange(grid.origin_months) + 0.5
+    shares = np.clip((grid.latest_months[:, None] - written) / 12, 0, 1).mean(axis=1).round(4)
+    return {show(x): share for x, share in zip(grid.origins, shares, strict=True) if share < 1}
 
 
 # The methods and weights of a drafted segment.
@@ -291,11 +304,17 @@ on = "{on}"
 pattern = "{on}_cl"
 prior = {prior}  # the data's own Cape Cod ratio: put the plan's in its place
 """
+_JUDGEMENTS = """\
+# last = 5  # average the latest five link ratios
+# exclude = {exclude}  # link ratios to leave out, by origin and starting age
+# factors = {factors}  # your own, by starting age
+# why = "The reason, which the pack shows beside the judgement."
+"""
 
 
-def draft_segment(name: str, title: str, head: str, data: Segment, small: bool) -> str:
+def draft_segment(name: str, title: str, head: str, data: Segment, small: bool, hints: bool) -> str:
     """Return ``head``, a segment's table of data, followed by the usual methods that can be fitted."""
-    drafted = _SegmentDraft(name, data, head)
+    drafted = _SegmentDraft(name, data, head, hints)
     amounts = np.nan_to_num([x.arrays.cumulative for x in data.measures.values()])
     if not amounts[:, data.grid.lengths > 1].any():
         return _undeveloped(drafted, title, small)
@@ -315,7 +334,10 @@ def draft_segment(name: str, title: str, head: str, data: Segment, small: bool) 
     )
 
     mature = data.grid.shape[0] - (young := _immature(fitted[0]) if by_exposure else 0)
-    text = drafted.text() + drafted.entry(_weights(fitted, kalman, slice(mature)))
+    text = drafted.text()
+    if hints:
+        text += "\n# Later entries overrule earlier ones. One that names no origins is for all."
+    text += drafted.entry(_weights(fitted, kalman, slice(mature)))
     if young:
         why = f"Less than {_MATURE:.0%} developed, so the chain ladder has little to go on."
         text += drafted.entry(
@@ -349,9 +371,9 @@ def _undeveloped(drafted: _SegmentDraft, title: str, small: bool) -> str:
 class _SegmentDraft:
     """The methods of one segment, to which one is added only once it has been seen to run."""
 
-    def __init__(self, name: str, data: Segment, head: str) -> None:
+    def __init__(self, name: str, data: Segment, head: str, hints: bool) -> None:
         self.name, self.data, self.at = name, data, dotted(("segments", name))
-        self.head, self.earned = head, not data.grid.underwriting
+        self.head, self.hints, self.earned = head, hints, not data.grid.underwriting
         self.tables: dict[str, str] = {}
         self.fits: dict[str, MethodResult] = {}
         self.refusals: dict[str, str] = {}
@@ -371,7 +393,10 @@ class _SegmentDraft:
     def checked(self, text: str) -> str:
         """Return the whole text of the segment, or raise the reason why it cannot be booked."""
         plan = plan_of(parse(f"{_START}earned = {toml(self.earned)}\n{text}")).segments[self.name]
-        book(plan, self.data, self.fits.values())
+        try:
+            book(plan, self.data, self.fits.values())
+        except ReviewError as error:
+            raise DataError(error.cause) from error
         return text
 
     def text(self) -> str:
@@ -395,8 +420,10 @@ def _add_paid_chain_ladder(
     if kalman is not None:
         tails.append('tail = "kalman"  # that method\'s development after the last age')
     tails += [f'tail = "{curve}"  # a curve through the factors' for curve in _CURVES]
-    body = _CHAIN_LADDER.format(on="paid")
-    tried = (drafted.add("paid_cl", f"{body}{x}\n") for x in tails)
+    origin, age = label_json(data.grid.origins[0]), label_json(data.grid.ages[0])
+    examples = _JUDGEMENTS.format(exclude=toml([[origin, age]]), factors=toml({str(age): 1.9}))
+    body, examples = _CHAIN_LADDER.format(on="paid"), examples if drafted.hints else ""
+    tried = (drafted.add("paid_cl", f"{body}{x}\n{examples}") for x in tails)
     return next(filter(None, tried), None)
 
 

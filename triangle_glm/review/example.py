@@ -15,6 +15,7 @@ from triangle_glm._files import write_atomically
 from triangle_glm.datasets.extract import premiums, transactions
 from triangle_glm.errors import DataError
 
+GRAINS = {"grain": "Y", "dev_grain": "Q"}
 _VALUATIONS = {"2024q4": "2024-12-31", "2025q1": "2025-03-31", "2025q4": "2025-12-31"}
 _SMALLEST = """\
 format_version = 2

@@ -47,6 +47,8 @@ class RecordedSegment:
         self._triangles, rows = saved["data"], saved["by_origin"]
         self.origins = tuple(row["origin"] for row in rows)
         self.figures = Figures(*(np.array([row[key] for row in rows], float) for key in FIGURES))
+        if not np.isfinite([self.figures.ultimate, self.figures.reserve]).all():
+            raise ValueError(f"an amount of {name} is missing")
         self.data_warnings = tuple(map(Caveat, saved.get("data_warnings", ())))
 
     @cached_property
@@ -110,11 +112,13 @@ class Record:
             )
 
     def _read(self, saved: dict[str, Any]) -> None:
+        if type(version := saved["format_version"]) is not int or version < 1:
+            raise ValueError(f"its format_version is {version!r}")
         self.title, self.date, self.text = str(saved["title"]), str(saved["date"]), saved["review"]
         self.curves, self.positions, self.year_to_date = (saved.get(x) or {} for x in _OF_THE_CLOSE)
         self.total = Figures(*(saved["total"][key] for key in FIGURES))
         self.valuations = {str(own["valuation"]) for own in saved["segments"].values()}
-        lines = saved["reconciliation"] if saved["format_version"] > 1 else []
+        lines = saved["reconciliation"] if version > 1 else []
         self.reconciliation = Reconciliation([Line(**line) for line in lines])
         values = parse(self.text)
         for table in (values, *values["segments"].values()):

@@ -573,7 +573,7 @@ def _segment_json(result: SegmentResult) -> dict[str, Any]:
         answer["methods"] = {
             name: {
                 "spec": to_json(x.spec, str),
-                "why": x.plan.why,
+                "why": x.why,
                 "ultimate": x.ultimate,
                 "on": x.measure,
             }

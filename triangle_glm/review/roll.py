@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import os
 import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -19,6 +20,7 @@ from triangle_glm.review.carry import (
     Carried,
     by_origin_option,
     carry,
+    carry_earned,
     changes_of,
 )
 from triangle_glm.review.classes import FoundSegment
@@ -28,24 +30,8 @@ from triangle_glm.review.edit import edited
 from triangle_glm.review.reconcile import Line, describe, reconcile
 from triangle_glm.review.record import Record
 from triangle_glm.review.run import Previous, Review, record_of
-from triangle_glm.review.schema import (
-    FORMAT_VERSION,
-    DataPlan,
-    Earned,
-    Plan,
-    SegmentPlan,
-    tables_in,
-)
-from triangle_glm.review.syntax import (
-    Key,
-    ReviewError,
-    comment,
-    dotted,
-    errors_at,
-    in_keys,
-    parse,
-    toml,
-)
+from triangle_glm.review.schema import FORMAT_VERSION, DataPlan, SegmentPlan
+from triangle_glm.review.syntax import Key, ReviewError, comment, dotted, errors_at, in_keys, parse
 from triangle_glm.triangles.segment import Segment
 
 # Starts the lines of the list at the head of a rolled file, which the next roll replaces.
@@ -107,7 +93,7 @@ def roll(
     curves = {key: old_files.path(file) for key, file in review.plan.curves.items()}
     files = Files(folder, plans.values(), {*curves.values()}.union(*paths.values()))
     edits: dict[Key, Any] = {key: relative_path(path, output) for key, path in curves.items()}
-    carried, fresh, ages = [], {}, {}
+    carried, fresh, shares, ages = [], {}, {}, {}
     # No judgement depends on the rates, and the old curve may have been replaced.
     undiscounted = review.plan.with_curves(lambda file: None).segments
     for name, (later, dated) in moves.items():
@@ -124,12 +110,13 @@ def roll(
                 missing = ReviewError(key, in_keys(str(error)))
             else:
                 ages[name] = AgeMap(then.data.grid, new.grid)
-                earned: Earned = plan.earned if isinstance(plan.earned, bool) else []
+                shares[name] = moved = carry_earned(then, new)
+                earned = plan.earned if moved is None else moved.value
                 dated += [*_of_data(plan, then.data, new), *carry(then, new, earned)]
         carried += dated
     if not fresh:
         raise missing
-    carried += _of_earned(review.plan)
+    carried += _of_earned(review, shares)
     for group in review.plan.groups.values():
         if group.treaty and (known := [ages[x] for x in group.segments if x in ages]):
             longest = max(known, key=lambda x: x.old.shape[0])
@@ -140,7 +127,7 @@ def roll(
         text = "This was the ledger at the last valuation, so it is removed. Give the new total."
         stale = sorted(control.model_fields_set & {"paid", "case"})
         carried += [Carried((*control.key, name), "lapsed", text) for name in stale]
-    for _, table in tables_in(review.plan):
+    for table in review.plan.tables():
         carried += [
             Carried(x, "check", "This is the last valuation's.") for x in table.flagged_keys()
         ]
@@ -242,13 +229,15 @@ def _with_own_exposure(plan: DataPlan, files: Files, others: Iterable[Segment]) 
     return plan.without_exposure()
 
 
-def _of_earned(plan: Plan) -> Iterator[Carried]:
-    """Empty any earned shares. They are facts of one valuation, so a segment needs new ones to run."""
-    tables: list[Plan | SegmentPlan] = [plan, *plan.segments.values()]
-    for table in tables:
-        if "earned" in table.model_fields_set and not isinstance(table.earned, bool):
-            text = f"{toml(table.earned)} were the shares at the old valuation. Give the new ones."
-            yield Carried((*table.key, "earned"), "lapsed", text, [])
+def _of_earned(review: Review, edits: dict[str, Carried | None]) -> list[Carried]:
+    """Edit the review's own ``earned`` for the segments that take it, if they agree."""
+    plan = review.plan
+    own = {name: x for name, x in edits.items() if x is not None}
+    taking = [name for name in plan.data if "earned" not in plan.segments[name].model_fields_set]
+    if taking and all(x in own and own[x].value == own[taking[0]].value for x in taking):
+        shared = replace(own[taking[0]], key=("earned",))
+        return [shared, *(x for name, x in own.items() if name not in taking)]
+    return list(own.values())
 
 
 def _new_files(review: Review, data: Any, files: Files) -> dict[str, list[Path]]:

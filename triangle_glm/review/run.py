@@ -24,6 +24,7 @@ from triangle_glm.errors import (
     TriangleError,
     collect_caveats,
     listing,
+    note,
     notes_in,
     ranked,
     relay,
@@ -232,8 +233,8 @@ class Review:
         An entry for the ``latest`` origins moves with the data, and one that lists ``origins`` stays.
         A list of shares, or a pattern with a tail factor beside it, is rewritten as factors to
         ultimate. Over four quarters ``tail_from`` and ``tail_attach`` go from 24 months to 27, 30, 33
-        and back to 24. Earned shares become ``earned = []``, and their segment fails until it has
-        new ones. Selected severities are removed, since they were at the old valuation's costs.
+        and back to 24. Earned shares that cannot be moved become ``earned = []``, and their segment
+        fails until it has new ones.
 
         No figure depends on the key ``rolled``. It goes once the selected factors are at the data's
         own ages again. A tail curve is fitted again, so one that does not suit the book shows as
@@ -583,6 +584,7 @@ class SegmentJob:
         if not self.compared:
             return None, None
         if self.earlier is None:
+            note("The previous review had no segment of this name, so all of it is new exposure.")
             return None, change.of_whole_segment(
                 "added", now.data.grid.origins, now.figures.ultimate
             )

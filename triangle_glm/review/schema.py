@@ -1,8 +1,8 @@
 """The keys of a review file, checked as far as that can be done without its data.
 
 Each table of the file is a pydantic model, and each key a field of it. A method's other keys are the
-declared options of its model. Every field says what a roll-forward does with it. The values of a
-segment's data, and the measure of a method, are left for the reader and the model to check.
+declared options of its model. Every field says what a roll-forward does with it, and a class with a
+field that does not is refused when it is defined.
 """
 
 from __future__ import annotations
@@ -10,7 +10,7 @@ from __future__ import annotations
 import inspect
 import json
 import re
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Mapping
 from functools import cached_property
 from graphlib import CycleError, TopologicalSorter
 from typing import Annotated, Any, Literal, Self, TypeVar
@@ -36,6 +36,7 @@ from triangle_glm.readers.scan import KINDS
 from triangle_glm.reserves.basis import names_a_file
 from triangle_glm.reserves.combine import correlation_matrix
 from triangle_glm.review.syntax import Key, ReviewError, errors_at
+from triangle_glm.triangles.segment import MEASURES
 
 FORMAT_VERSION = 2
 MAX_SEGMENTS, MAX_METHODS, MAX_ENTRIES, MAX_DRAWS = 2_000, 50, 1_000, 1_000_000
@@ -52,6 +53,13 @@ _DATA_KEYS = {
     for name, parameter in inspect.signature(read).parameters.items()
     if parameter.kind == parameter.KEYWORD_ONLY
 }
+# The reader checks the other keys of a segment's data, once it has the file.
+_DATA_TYPES: dict[str, tuple[tuple[type, ...], str]] = {
+    "cumulative": ((bool,), "true or false"),
+    "exposure_earned": ((bool,), "true or false"),
+    "valued_at": ((str,), "a date"),
+    "paid": ((str, int), "text in quotes or a whole number"),
+}
 _TYPE_NAMES = {
     "string_type": "text in quotes",
     "bool_type": "true or false",
@@ -61,7 +69,6 @@ _TYPE_NAMES = {
     "list_type": "a list in [brackets]",
     "dict_type": "a table",
     "model_type": "a table",
-    "string_pattern_mismatch": 'named by its ages, as in "12-24"',
 }
 _EXAMPLES = {
     "segments": "[segments.motor.data]",
@@ -156,6 +163,12 @@ class FileTable(BaseModel):
     )
     _key: Key = ()
 
+    @classmethod
+    def __pydantic_init_subclass__(cls, **kwargs: Any) -> None:
+        for name, field in cls.model_fields.items():
+            if not any(rule in field.metadata for rule in ("kept", "flagged", "moved")):
+                raise TypeError(f"{cls.__name__}.{name} must be Kept, Flagged or Moved in a roll.")
+
     @model_validator(mode="before")
     @classmethod
     def _suggest_nearest_key(cls, values: Any) -> Any:
@@ -220,6 +233,9 @@ class DataPlan(FileTable, extra="allow"):
             raise _missing("cumulative")
         if "paid" not in given and any(kind in given for kind in KINDS):
             raise _missing("paid")
+        for name, (kinds, wanted) in _DATA_TYPES.items():
+            if name in given and type(given[name]) not in kinds:
+                raise _wrong_type((name,), wanted, given[name])
         if not isinstance(self.premium_file, str | None):
             raise _wrong_type(("exposure", "file"), "text in quotes", self.premium_file)
         return self
@@ -265,11 +281,17 @@ def is_pattern(value: object) -> bool:
     return "model" not in keys and not keys.isdisjoint(("cdf", "developed", "factors"))
 
 
-# What a roll keeps of selected factors: each by its ages in months, as in 12-24, 72-ult or 24.
-Ages = Annotated[str, Field(pattern=r"^[1-9]\d{0,3}(-([1-9]\d{0,3}|ult))?$")]
-RolledFactors = dict[
-    Literal["selected", "derived", "observed"], dict[Ages, Annotated[Number, Field(gt=0)]]
-]
+def _check_rolled(parts: dict[str, dict[str, float]]) -> Any:
+    _check_keys(parts, ("selected", "derived", "observed"))
+    for part, factors in parts.items():
+        form = r"([1-9]\d{0,3})" if part == "observed" else r"([1-9]\d{0,3})-([1-9]\d{0,3}|ult)"
+        for name, factor in factors.items():
+            named = re.fullmatch(form, name)
+            months = [int(x) for x in named.groups() if x != "ult"] if named else None
+            if not (months and months == sorted({*months}) and factor > 0):
+                cause = "This is not as the roll wrote it. Restore it, or delete rolled."
+                raise ReviewError((part, name), cause)
+    return parts
 
 
 class Inflation(Decision):
@@ -291,7 +313,7 @@ class MethodPlan(Decision, extra="allow"):
     dev_periods: Kept[int | Literal["auto"] | None] = None
     future_trend: Kept[Number | str | None] = None
     future_trend_se: Kept[Number | None] = None
-    rolled: Moved[RolledFactors] = {}
+    rolled: Moved[Annotated[dict[str, dict[str, Number]], AfterValidator(_check_rolled)]] = {}
     _nested: dict[str, str] = {}
     # The [inflation] table that `future_trend` named, before its figures took the place of the name.
     _inflation: str | None = None
@@ -352,6 +374,7 @@ class MethodPlan(Decision, extra="allow"):
     def _check(self) -> Self:
         given = self._given
         if "model" not in given:
+            _check_keys([key for key in given if nearest(key[:200], ["model"])], ["model"])
             raise _missing("model")
         with errors_at(("model",)):
             model = self.model
@@ -361,6 +384,9 @@ class MethodPlan(Decision, extra="allow"):
         own = (*SPEC_KEYS, *type(self).model_fields)
         for key, cause in option_errors(model, given["model"], given, own):
             raise ReviewError((key,), cause)
+        if (on := given.get("on", "paid")) not in (*MEASURES, "case"):
+            choices = f"{nearest(on, MEASURES)} Name one of {listing(MEASURES)}."
+            raise ReviewError(("on",), f"There is no measure {on!r}.{choices}")
         for key in ("exclude", "exclude_cells"):
             cells = given.get(key, [])
             if not (type(cells) is list and all(type(x) is list and len(x) == 2 for x in cells)):
@@ -378,7 +404,7 @@ class MethodPlan(Decision, extra="allow"):
             own_name = value == self.name and (kind == "tail" or value in words)
             if kind in NESTING_KINDS and isinstance(value, str) and not own_name:
                 if kind != "tail":
-                    _check_name((*self.key, option), value, [*methods, *words])
+                    _check_method((*self.key, option), value, [*methods, *words])
                 if value in methods:
                     self._nested[option] = value
 
@@ -411,7 +437,7 @@ class Entry(Decision):
 
     origins: Moved[list[Any] | None] = None
     latest: Moved[int | None] = Field(default=None, ge=1, le=100_000)
-    weights: Kept[dict[str, Annotated[Number, Field(ge=0)]] | None] = None
+    weights: Kept[dict[str, Number] | None] = None
     ultimate: Moved[Number | None] = None
 
     @model_validator(mode="after")
@@ -422,6 +448,10 @@ class Entry(Decision):
             raise ReviewError(("origins",), "This names none. For all origins, leave it out.")
         if (self.weights is None) == (self.ultimate is None):
             raise ValueError("Give either weights = { method = 1 } or ultimate = 1234.")
+        for name, weight in (self.weights or {}).items():
+            if weight < 0:
+                cause = f"The weight is {weight}. Weights cannot be negative."
+                raise ReviewError(("weights", name), cause)
         if self.weights is not None and abs(sum(self.weights.values()) - 1) > WEIGHTS_WITHIN:
             raise ReviewError(
                 ("weights",),
@@ -496,27 +526,28 @@ class SegmentPlan(Decision):
             if "cv" in self.manual.spec:
                 inherited["uncertainty"] = UncertaintyPlan.model_validate({"method": "manual"})
         if len(methods := inherited.get("methods", self.methods)) == 1:
-            inherited["select"] = [
-                Entry(weights=dict.fromkeys(methods, 1)).at(*self.key, "select", 0)
-            ]
+            inherited["select"] = [Entry(weights=dict.fromkeys(methods, 1))]
         # Unlike an assignment, this leaves them out of the keys that the file has set.
         vars(self).update({k: x for k, x in inherited.items() if k not in self.model_fields_set})
-        for method in self.methods.values():
-            method.link(self.methods)
+        if self.data is not None:
+            self.data.at(*self.key, "data")
+        for name, method in self.methods.items():
+            method.at(*self.key, *(() if self.manual else ["methods"]), name).link(self.methods)
         fitting_order(self.methods)
         if not self.select:
             raise _missing(*self.key, "select")
-        for entry in self.select:
+        for position, entry in enumerate(self.select):
+            entry.at(*self.key, "select", position)
             for name in entry.weights or ():
-                _check_name((*entry.key, "weights", name), name, self.methods)
+                _check_method((*entry.key, "weights", name), name, self.methods)
         if self.payout is not None:
-            _check_name((*self.key, "payout"), self.payout, self.methods)
+            _check_method((*self.key, "payout"), self.payout, self.methods)
         if self.uncertainty is not None:
             source = self.uncertainty.at(*self.key, "uncertainty")
             if source.method is None:
                 source.link(self.methods)
             else:
-                _check_name((*source.key, "method"), source.method, self.methods)
+                _check_method((*source.key, "method"), source.method, self.methods)
 
 
 Share = Annotated[Number, AfterValidator(_check_share)]
@@ -542,7 +573,9 @@ class GroupPlan(Decision):
         """Check its segments, and add them to those that are ``taken`` by a group."""
         key = (*self.key, "segments")
         for name in self.segments:
-            _check_name(key, name, review.segments, "segment")
+            if name not in review.segments:
+                hint = nearest(name[:200], review.segments)
+                raise ReviewError(key, f"There is no segment {name!r}.{hint} Correct the name.")
             if name in taken:
                 cause = f"{name} is in the group {taken[name]} already. Name each segment once."
                 raise ReviewError(key, cause)
@@ -663,18 +696,22 @@ class Plan(FileTable):
 
     def link(self) -> None:
         """Record where each table stands, and check what they ask of one another."""
-        for key, table in tables_in(self):
-            table.at(*key)
+        for position, entry in enumerate(self.leave_out):
+            entry.at("leave_out", position)
+        for name, segment in self.segments.items():
+            segment.at("segments", name).link(self)
+        for name, inflation in self.inflation.items():
+            inflation.at("inflation", name)
+        for table in self.tables():
             if isinstance(table, MethodPlan) and isinstance(table.future_trend, str):
                 self._share_inflation(table, table.future_trend)
-        for segment in self.segments.values():
-            segment.link(self)
         taken: dict[str, str] = {}
-        for group in self.groups.values():
-            group.link(self, taken)
+        for name, group in self.groups.items():
+            group.at("groups", name).link(self, taken)
         bare = [name for name in self.gross if self.segments[name].uncertainty is None]
-        for name in sorted({"ifrs17", "solvency2"} & self.model_fields_set):
-            if bare:
+        for name in sorted({"control", "ulae", "ifrs17", "solvency2"} & self.model_fields_set):
+            getattr(self, name).at(name)
+            if bare and name in ("ifrs17", "solvency2"):
                 cause = f"This needs every error. Give {listing(bare)} an uncertainty, or a cv."
                 raise ReviewError((name,), cause)
         if self.solvency2 is not None and self.discount is None:
@@ -693,15 +730,17 @@ class Plan(FileTable):
         method._inflation, table = name, self.inflation[name]
         method.future_trend, method.future_trend_se = table.rate, table.se
 
-
-def tables_in(value: Any, key: Key = ()) -> Iterator[tuple[Key, FileTable]]:
-    """Yield every table that the file gives within a value, with its key."""
-    if isinstance(value, FileTable):
-        yield key, value
-        value = {k: x for k, x in vars(value).items() if k in value.model_fields_set}
-    if isinstance(value, dict | list):
-        for name, part in value.items() if isinstance(value, dict) else enumerate(value):
-            yield from tables_in(part, (*key, name))
+    def tables(self) -> list[FileTable]:
+        """Return this table and every table inside it."""
+        found: list[FileTable] = [self, *self.leave_out, *self.groups.values(), *self.data.values()]
+        found += filter(
+            None, [self.control, self.ulae, self.ifrs17, self.solvency2, *self.inflation.values()]
+        )
+        for segment in self.segments.values():
+            found += [segment, *segment.methods.values(), *segment.select]
+            if segment.uncertainty is not None:
+                found.append(segment.uncertainty)
+        return found
 
 
 def check_version(values: Mapping[str, Any], what: str) -> None:
@@ -759,12 +798,12 @@ def _key_in(values: Any, location: Key) -> Key:
     return tuple(key)
 
 
-def _check_name(key: Key, name: str, known: Collection[str], what: str = "method") -> None:
-    if name not in known:
+def _check_method(key: Key, name: str, methods: Collection[str]) -> None:
+    if name not in methods:
         raise ReviewError(
             key,
-            f"There is no {what} {name!r}.{nearest(name[:200], known)} Name one of "
-            f"{listing(known, most=12)}.",
+            f"There is no method {name!r}.{nearest(name[:200], methods)} Name one of "
+            f"{listing(methods, most=12)}.",
         )
 
 

@@ -147,9 +147,12 @@ def _has_no_tail(method: MethodResult) -> bool:
 
 
 def _follows_pattern(method: MethodResult) -> bool:
-    """A model that takes a pattern but no tail, as an expected loss does, has it only for timing."""
-    options = options_of(method.plan.model)
-    return "tail" in options or "pattern" not in options
+    """Tell whether a method's ultimates depend on its pattern. Those of an expected loss do not."""
+    if "pattern" not in options_of(method.plan.model):
+        return True
+    width = method.data.grid.shape[1]
+    other = method.refitted({"pattern": [1 / width] * width})
+    return other is None or not np.allclose(other.ultimate, method.ultimate, rtol=1e-9, atol=0)
 
 
 def _higher_priors(booking: Booking) -> _Cases:
@@ -285,15 +288,11 @@ def _entry_row(booking: Booking, position: int) -> _Row:
         before = write(other.figures.ultimate[rows].sum()) if other else ""
         return place, "Typed ultimate", write(entry.ultimate or 0), before, other, entry.why
     earlier = other.decided_by[booking.decided_by == position] if other else ()
-    before = "; ".join(dict.fromkeys(blend(other.plan.select[k]) for k in earlier))
+    before = "; ".join(dict.fromkeys(_blend(other.plan.select[k]) for k in earlier))
     subject = "Weights" if position in booking.decided_by else "Weights, overruled by later entries"
-    return place, subject, blend(entry), before, other, entry.why
+    return place, subject, _blend(entry), before, other, entry.why
 
 
-def blend(entry: Entry) -> str:
-    """Write an entry's weights, or else its typed ultimate."""
-    weights = sorted((entry.weights or {}).items())
-    return (
-        ", ".join(f"{k} {percent(x)}" for k, x in weights if x)
-        or f"typed as {fact(entry.ultimate)}"
-    )
+def _blend(entry: Entry) -> str:
+    weights = (entry.weights or {}).items()
+    return ", ".join(f"{name} {percent(x)}" for name, x in weights if x) or "a typed ultimate"

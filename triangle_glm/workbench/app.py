@@ -59,6 +59,8 @@ def _guard(app: Flask, token: str, port: int) -> None:
             abort(403, f"The workbench answers only at {HOST}:{port}.")
         if request.headers.get("Origin", f"http://{host}") != f"http://{host}":
             abort(403, "The workbench answers only its own page.")
+        if (request.content_length or 0) > MAX_REQUEST_BYTES:
+            abort(413, f"A request may hold {MAX_REQUEST_BYTES:,} bytes.")
         # Scripts and styles hold nothing of the review, and a browser adds no header to them.
         if request.endpoint == "static" and request.path.endswith(tuple(_ASSET_TYPES)):
             return
@@ -96,7 +98,10 @@ def make_app(session: Session, token: str, port: int) -> Flask:
     @app.post("/api/<any(edit, undo, redo, save, keep_mine, take_disk, restore, discard):action>")
     def act(action: str) -> dict[str, Any]:
         """Change the review. Only an edit names its object, so the rest need the latest state."""
-        body = request.get_json()
+        try:
+            body = request.get_json()
+        except RecursionError:
+            body = None
         if not isinstance(body, dict):
             abort(400, "A request is a JSON object.")
         with session.lock:
@@ -162,12 +167,14 @@ class Server:
     """
 
     def __init__(self, session: Session, port: int = 0) -> None:
+        if not 0 <= port <= 65_535:
+            raise DataError(f"There is no port {port}. Choose one from 1,024 to 65,535.")
         try:
             # Werkzeug would end the program if it could not bind the port itself.
             listener = socket.create_server((HOST, port))
-        except (OSError, OverflowError) as error:
+        except OSError as error:
             raise DataError(
-                f"Port {port} cannot be used ({error}). Choose another, or leave it out."
+                f"Port {port} cannot be used: {error.strerror}. Choose another, or leave it out."
             ) from None
         with listener:
             port, token = listener.getsockname()[1], secrets.token_urlsafe(32)

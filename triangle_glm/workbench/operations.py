@@ -35,6 +35,7 @@ from triangle_glm.triangles.grid import per_origin_or_cell
 
 _Item = TypeVar("_Item")
 
+MAX_REASON = 4_000
 # Enough for weights to add up to 1 within the file's tolerance, and few enough to read.
 _DECIMALS = 8
 LATEST = (3, 5)
@@ -60,6 +61,8 @@ class Edit(NamedTuple):
 
     Attributes
     ----------
+    was : object
+        The thing that it names, as it stood. If the user saw another value, the edit is held back.
     notice : str
         What else it does, of which the user must be told.
     text : str or None
@@ -69,6 +72,7 @@ class Edit(NamedTuple):
     label: str
     changes: dict[Key, Any]
     moves_figures: bool = True
+    was: Any = None
     notice: str = ""
     text: str | None = None
 
@@ -101,6 +105,8 @@ def _tidy(value: float) -> float:
 
 def _reason(text: str) -> str:
     """Return a typed reason without its blank lines and spare spaces."""
+    if len(text) > MAX_REASON:
+        raise DataError(f"A reason may have {MAX_REASON:,} characters. Shorten it.")
     lines = [" ".join(line.split()) for line in text.splitlines() if line.strip()]
     if re.search("[\x00-\x1f\x7f\ud800-\udfff]", "".join(lines)):
         raise DataError("This holds a control character, which a reason cannot. Type it again.")
@@ -144,6 +150,7 @@ def _method_edit(
     label: str,
     /,
     because: Mapping[str, str] | None = None,
+    was: Any = None,
     **keys: Any,
 ) -> Edit:
     """Set or remove a method's keys, ``because`` of some new reasons by heading.
@@ -165,12 +172,17 @@ def _method_edit(
     if changed and join_reasons(kept) != join_reasons(given):
         changed["why"] = join_reasons(kept)
     changes = {(*method.plan.key, key): x for key, x in changed.items()}
-    return Edit(f"{label} in {method.name}", changes, notice=_reasons_gone(lost))
+    return Edit(f"{label} in {method.name}", changes, was=was, notice=_reasons_gone(lost))
 
 
 def _reasons_gone(reasons: Iterable[str]) -> str:
     quoted = " ".join(f"“{text}”" for text in reasons if text)
     return quoted and f"The old choice took its reason with it: {quoted} Undo brings both back."
+
+
+def _values_under(method: MethodResult, heading: str) -> dict[str, Any]:
+    """Return the keys and values of the judgement that a reason is for."""
+    return {one.key: one.selected for one in method.declared if one.heading == heading}
 
 
 @operation
@@ -183,9 +195,8 @@ def exclude_link(method: MethodResult, *, origin: str, step: str, excluded: bool
     if excluded:
         links.setdefault((row, k), [label_json(grid.origins[row]), label_json(grid.ages[k])])
     elif with_origin or grid.calendar[row, k + 1] in excluded_by(method, "exclude_calendars"):
-        raise DataError(
-            "This link ratio is excluded with its origin or diagonal. Restore that first."
-        )
+        whole = "origin" if with_origin else "diagonal"
+        raise DataError(f"This link ratio is excluded with its {whole}. Restore the {whole} first.")
     else:
         links.pop((row, k), None)
         cells.pop((row, k), None)
@@ -234,16 +245,26 @@ def select_average(method: MethodResult, *, name: str, step: str | None) -> Edit
     if step is None:
         keys = {key: AVERAGES[name].get(key) for key in (*AVERAGE_OPTIONS, "alpha")}
         label = f"Selected “{name}” at every step" + (" that is not typed" if typed else "")
-        return _method_edit(method, label, {"Averages": ""}, **keys)
+        was = _values_under(method, "Averages")
+        return _method_edit(method, label, {"Averages": ""}, was, **keys)
     k, keys = grid.find_step(step), {}
     rule = ({"average": "volume"} if "alpha" in spec else {}) | AVERAGES[name]
     for key in AVERAGE_OPTIONS:
         values = dict(enumerate(by_step(key, spec.get(key), grid))) | {k: rule.get(key)}
         alike = len(set(values.values())) == 1
         keys[key] = values[0] if alike else by_age(values, grid) or None
+    selected = _selected_at(method, k)
     if typed.pop(k, None) is not None:
         keys["factors"] = by_age(typed, grid) or None
-    return _method_edit(method, f"Selected “{name}” at {step}", None, **keys)
+    return _method_edit(method, f"Selected “{name}” at {step}", None, selected, **keys)
+
+
+def _selected_at(method: MethodResult, step: int) -> list[Any]:
+    """Return a step's typed factor and the options of its average."""
+    return [
+        by_step(key, method.plan.spec.get(key), method.data.grid)[step]
+        for key in ("factors", *AVERAGE_OPTIONS)
+    ]
 
 
 @operation
@@ -255,7 +276,7 @@ def type_factor(method: MethodResult, *, step: str, text: str) -> Edit:
     # A held factor that is typed over is the user's own.
     because = {f"Factor {step}": ""} if method.reasons.get(f"Factor {step}") == HELD else None
     factors = by_age({**typed, k: factor}, method.data.grid) or None
-    return _method_edit(method, label, because, factors=factors)
+    return _method_edit(method, label, because, _selected_at(method, k), factors=factors)
 
 
 @operation
@@ -268,16 +289,16 @@ def choose_tail(method: MethodResult, *, text: str) -> Edit:
     else:
         keys = {"tail": _number(text, "1.05, for a tail of 5%"), "tail_from": None, "tail_to": None}
         label = f"Typed a tail of {keys['tail']}"
-    return _method_edit(method, label, {"Tail": ""}, **keys)
+    return _method_edit(method, label, {"Tail": ""}, _values_under(method, "Tail"), **keys)
 
 
 @operation
 def fit_tail_from(method: MethodResult, *, step: str | None) -> Edit:
     """Fit the tail's curve to the factors from a step on; with None, to its usual ones."""
-    grid = method.data.grid
+    grid, was = method.data.grid, _values_under(method, "Tail")
     age = step and label_json(grid.ages[grid.find_step(step)])
     label = f"Fitted the tail from {step or 'its usual step'}"
-    return _method_edit(method, label, tail_from=age)
+    return _method_edit(method, label, None, was, tail_from=age)
 
 
 def priors_of(method: MethodResult) -> list[float | None] | None:
@@ -301,15 +322,15 @@ def type_prior(method: MethodResult, *, origin: str | None, text: str) -> Edit:
     if priors is None:
         raise DataError(f"{method.name} has no prior that can be typed here. Use the file.")
     if origin is None and not text.strip():
-        return _method_edit(method, "Cleared the prior", prior=None)
+        return _method_edit(method, "Cleared the prior", was=priors, prior=None)
     prior = _number(text, "0.75 or 75%")
     if origin is None:
-        return _method_edit(method, f"Set the prior to {prior}", prior=prior)
-    if priors[method.data.grid.find_origin(origin)] is None:
+        return _method_edit(method, f"Set the prior to {prior}", was=priors, prior=prior)
+    if (was := priors[method.data.grid.find_origin(origin)]) is None:
         raise DataError("The prior is now estimated. Type one for all origins first.")
     by_origin = dict(zip(map(show, origins), priors, strict=True)) | {origin: prior}
     label, alike = f"Set the prior of {origin} to {prior}", len(set(by_origin.values())) == 1
-    return _method_edit(method, label, prior=prior if alike else by_origin)
+    return _method_edit(method, label, was=was, prior=prior if alike else by_origin)
 
 
 @operation
@@ -319,7 +340,8 @@ def explain_method(method: MethodResult, *, subject: str, text: str) -> Edit:
     if subject not in given:
         raise DataError(f"{method.name} no longer has this judgement, so it needs no reason.")
     changes = {(*method.plan.key, "why"): join_reasons(given | {subject: _reason(text)})}
-    return Edit(f"Gave a reason in {method.name}", changes, False)
+    was = given[subject], _values_under(method, subject)
+    return Edit(f"Gave a reason in {method.name}", changes, False, was)
 
 
 # The selection's entries
@@ -361,7 +383,7 @@ def weigh_origin(
     if not own and weights != entry.weights:
         changes = _new_entry(booking, origins=[written], weights=weights)
     label = f"Gave {name} {percent(weights.get(name, 0))} of {origin}"
-    return Edit(label, changes)
+    return Edit(label, changes, was=entry.weights)
 
 
 @operation
@@ -372,7 +394,7 @@ def weigh_entry(
     own = named(entries_of(booking), entry, "selection for")
     weights = _rebalanced(booking, own, name, text, held)
     label = f"Gave {name} {percent(weights.get(name, 0))} of {entry}"
-    return Edit(label, {(*own.key, "weights"): weights})
+    return Edit(label, {(*own.key, "weights"): weights}, was=own.weights)
 
 
 @operation
@@ -382,23 +404,27 @@ def type_ultimate(booking: Booking, *, origin: str, text: str) -> Edit:
     It is an entry of its own, so the weights that it overrules keep their place and their reason.
     """
     entry, written = _deciding(booking, origin)
+    was = entry.weights, entry.ultimate
     if text.strip():
         ultimate = _number(text, "12,500", thousands=True)
         changes = {(*entry.key, "ultimate"): ultimate}
         if entry.ultimate is None:
             changes = _new_entry(booking, origins=[written], ultimate=ultimate)
-        return Edit(f"Typed an ultimate of {ultimate:,} for {origin}", changes)
+        return Edit(f"Typed an ultimate of {ultimate:,} for {origin}", changes, was=was)
     if entry.ultimate is None:
         raise DataError("This ultimate comes from the weights. Change those, or type an amount.")
     label = f"Cleared the ultimate of {origin}"
-    return Edit(label, {entry.key: None}, notice=_reasons_gone([entry.why]))
+    return Edit(label, {entry.key: None}, was=was, notice=_reasons_gone([entry.why]))
 
 
 @operation
 def remove_entry(booking: Booking, *, entry: str) -> Edit:
     """Withdraw an entry, so that the earlier ones decide its origins."""
     own = named(entries_of(booking), entry, "selection for")
-    return Edit(f"Removed the selection for {entry}", {own.key: None})
+    if len(booking.plan.select) == 1:
+        raise DataError("This is the only selection. Change its weights instead.")
+    was = own.weights, own.ultimate, own.why
+    return Edit(f"Removed the selection for {entry}", {own.key: None}, was=was)
 
 
 @operation
@@ -406,7 +432,7 @@ def explain_entry(booking: Booking, *, entry: str, text: str) -> Edit:
     """Give the reason for an entry."""
     own = named(entries_of(booking), entry, "selection for")
     changes = {(*own.key, "why"): _reason(text) or None}
-    return Edit(f"Gave a reason for {entry}", changes, False)
+    return Edit(f"Gave a reason for {entry}", changes, False, (own.weights, own.ultimate, own.why))
 
 
 def _weight(text: str) -> float:
@@ -485,15 +511,19 @@ def add_method(
     table = _filled(copied, text)
     if (name := table.pop("name", None)) in (None, *methods) or "model" not in table:
         raise DataError(f"A method needs a model, and a name other than {listing(methods)}.")
-    return Edit(f"Added {name}, with no weight", {(*plan.key, "methods", name): table})
+    changes: dict[Key, Any] = {(*plan.key, "methods", name): table}
+    if "select" not in plan.model_fields_set:
+        changes[*plan.key, "select"] = [{"weights": plan.select[0].weights}]
+    return Edit(f"Added {name}, with no weight", changes, was=copied)
 
 
 @operation
 def set_options(method: MethodResult, *, text: dict[str, str]) -> Edit:
     """Set some of a method's options. One with no text goes back to its default."""
     values = {key: _value(key, typed) for key, typed in text.items()}
+    was = method.plan.model_dump(include={"model", *values})
     with errors_at(()):
-        edit = _method_edit(method, f"Changed {listing(values)}", **values)
+        edit = _method_edit(method, f"Changed {listing(values)}", None, was, **values)
     # Keys such as dev_periods are not in the spec, with which that edit compares.
     return edit._replace(
         changes=edit.changes | {(*method.plan.key, k): x for k, x in values.items()}
@@ -512,16 +542,16 @@ def remove_method(booking: Booking, *, name: str) -> Edit:
     }
     if uses := [user for user, names in users.items() if name in names]:
         raise DataError(f"{name} is used by {listing(uses)}. Choose another method there first.")
-    return Edit(f"Removed {name}", {own.key: None})
+    return Edit(f"Removed {name}", {own.key: None}, was=own.model_dump())
 
 
 @operation
 def choose_uncertainty(result: ReviewResult, *, segment: str, text: dict[str, str]) -> Edit:
     """Take a segment's errors from a ``method``, or from none; or change ``keep`` or ``why``."""
-    given = tables_of(result, segment).get("uncertainty", {})
-    kept = {key: x for key, x in given.items() if "method" not in text or key in ("keep", "why")}
+    was = tables_of(result, segment).get("uncertainty", {})
+    kept = {key: x for key, x in was.items() if "method" not in text or key in ("keep", "why")}
     table = None if text.get("method") == "" else _filled(kept, text)
-    return Edit("Changed the uncertainty", {("segments", segment, "uncertainty"): table})
+    return Edit("Changed the uncertainty", {("segments", segment, "uncertainty"): table}, was=was)
 
 
 # The roll's notices
@@ -572,9 +602,8 @@ def text_after(edit: Edit, result: ReviewResult) -> str:
     """Return a review's text with an edit made."""
     text = edit.text or result.text
     for plan in result.plan.segments.values():
-        # A segment of one method may have no [[select]] entry, until that or the methods change.
-        select, methods = (*plan.key, "select"), (*plan.key, "methods")
-        needed = any(x[:3] == select or x[:-1] == methods for x in edit.changes)
-        if needed and "select" not in plan.model_fields_set:
+        # A segment of one method may have no [[select]] entry in the file, until one is changed.
+        select = (*plan.key, "select")
+        if "select" not in plan.model_fields_set and any(x[:3] == select for x in edit.changes):
             text = edited(text, {select: [{"weights": plan.select[0].weights}]})
     return edited(text, edit.changes)

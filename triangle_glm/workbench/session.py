@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import codecs
 import os
 import threading
 from collections import deque
 from collections.abc import Mapping
 from contextlib import suppress
+from dataclasses import replace
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -26,6 +28,12 @@ MAX_UNDO = 200
 
 # The name of a change, and the results to which undoing or redoing it leads.
 Step = tuple[str, ReviewResult]
+
+
+def revision_of(result: ReviewResult) -> str:
+    """Return a hash of a review's text and data, by which a tab tells whether it is up to date."""
+    checksums = [x.data and x.data.checksums for x in result.segments.values()]
+    return checksum_of(result.text + repr(checksums))
 
 
 class NeedsConfirming(DataError):
@@ -83,9 +91,7 @@ class Session:
 
     @property
     def revision(self) -> str:
-        """A hash of the review's text and data, by which a tab tells whether it is up to date."""
-        checksums = [x.data and x.data.checksums for x in self.result.segments.values()]
-        return checksum_of(self.result.text + repr(checksums))
+        return revision_of(self.result)
 
     @property
     def unsaved(self) -> bool:
@@ -106,8 +112,8 @@ class Session:
         """Make a change, if the review still runs with it, and return anything to tell the user.
 
         Besides what `edit_of` takes, a request may have an ``id``, by which a repeat does nothing,
-        and the ``revision`` at which it was begun. If the review has changed since, it needs
-        ``sure``.
+        and the ``revision`` at which it was begun. If the thing that it names has changed
+        since, it needs ``sure``.
         """
         given = dict(request)
         name, seen, sure = (given.pop(key, None) for key in ("id", "revision", "sure"))
@@ -116,9 +122,12 @@ class Session:
         edit = edit_of(self.result, given)
         if (text := text_after(edit, self.result)) != self.result.text:
             if not sure and seen not in (None, self.revision):
-                raise NeedsConfirming(
-                    "The review has changed on disk or in another tab since you began."
-                )
+                states = (x for _, x in (*reversed(self.undoable), *self.redoable))
+                earlier = next((x for x in states if revision_of(x) == seen), None)
+                if not earlier or edit_of(earlier, given).was != edit.was:
+                    raise NeedsConfirming(
+                        "It has changed on disk or in another tab since you began."
+                    )
             result = self._run(text, self.result)
             known = {error.key for error in self.result.errors}
             if broken := [error for error in result.errors if error.key not in known]:
@@ -209,8 +218,16 @@ class Session:
     def simulated(self, now: ReviewResult) -> ReviewResult:
         """Return a result with the file's draws, as ``review run`` gives it. This needs no lock."""
         source = now.path.with_name(now.path.name + " with unsaved changes" * self.unsaved)
-        # The segments that have not changed since the last time keep their draws.
-        reuse = self._simulated or now
+        last, segments = self._simulated or now, dict(now.segments)
+        if (last.plan.draws, last.plan.seed) == (now.plan.draws, now.plan.seed):
+            # The segments that have not changed since the last time keep their draws.
+            for name, own in last.segments.items():
+                if name in segments and (own.data, own.plan) == (
+                    segments[name].data,
+                    segments[name].plan,
+                ):
+                    segments[name] = own
+        reuse = replace(now, segments=segments)
         self._simulated = Review(now.text, source).run(
             previous=now.previous, allow_data=self.allow_data, reuse=reuse, progress=False
         )
@@ -264,7 +281,10 @@ class Session:
             self._update_copy()
 
     def _write(self) -> None:
-        write_atomically(self.path, self.result.text.encode())
+        marked = False
+        with suppress(OSError), self.path.open("rb") as stream:
+            marked = stream.read(3) == codecs.BOM_UTF8
+        write_atomically(self.path, self.result.text.encode("utf-8-sig" if marked else "utf-8"))
         self._base, self._saved, self.conflict = self.result.text, self.result.text, None
         self._update_copy()
 

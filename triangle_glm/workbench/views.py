@@ -23,6 +23,7 @@ from triangle_glm._document import (
     Table,
     amount_format,
     blank_or,
+    fact,
     json_value,
     percent,
     share,
@@ -42,12 +43,12 @@ from triangle_glm.reporting.fit import fit_document
 from triangle_glm.reporting.reserve import amounts_table, method_tables
 from triangle_glm.reporting.triangle import heat_table, shades
 from triangle_glm.reserves.earned import earned_shares
-from triangle_glm.review.booking import Booking, MethodResult, book, fit_method, total_of
+from triangle_glm.review.booking import Booking, MethodResult, book, total_of
 from triangle_glm.review.close import Account
 from triangle_glm.review.judgements import typed_factors
 from triangle_glm.review.record import RecordedSegment
 from triangle_glm.review.results import ReviewResult, ranked_warnings
-from triangle_glm.review.sensitivity import blend, written
+from triangle_glm.review.sensitivity import written
 from triangle_glm.review.syntax import toml
 from triangle_glm.timeline.periods import show
 from triangle_glm.triangles.link_ratios import Links
@@ -370,12 +371,9 @@ def _average_rows(method: MethodResult, factors: FloatArray, typed: Any) -> list
 def _tail(method: MethodResult, factors: FloatArray) -> View:
     """Return the tail in use, the factor that each curve would give, and the points of the plot."""
     grid, spec, keys = method.data.grid, method.plan.spec, method.plan.tail_keys
-    if "tail_attach" in spec:
-        # The tail has replaced the later factors, and a curve is fitted to the estimates.
-        plan, named = method.plan.changed(dict.fromkeys(keys)), method.nested.values()
-        bare, _ = attempt(fit_method, plan, method.data, {x.name: x for x in named}, method.earned)
-        if bare is not None and bare.factors is not None:
-            factors = bare.factors[:-1]
+    bare = method.refitted(dict.fromkeys(keys)) if "tail_attach" in spec else None
+    if bare is not None and bare.factors is not None:
+        factors = bare.factors[:-1]
     count = len(factors) + max(len(factors) // 2, 3)
     curves = []
     for name in CURVES:
@@ -531,8 +529,14 @@ def _since(result: ReviewResult, booking: Booking) -> View:
 
 
 def _selections(booking: Booking) -> pd.Series:
-    origins = pd.Index(map(show, booking.data.grid.origins), name="Origin")
-    return pd.Series([blend(booking.plan.select[k]) for k in booking.decided_by], origins)
+    work = booking.booked.workings
+    texts = [
+        ", ".join(f"{k} {percent(x)}" for k, x in sorted(zip(work.methods, row, strict=True)) if x)
+        if np.isnan(typed)
+        else f"typed as {fact(typed)}"
+        for row, typed in zip(work.weights, work.typed, strict=True)
+    ]
+    return pd.Series(texts, pd.Index(map(show, work.origins), name="Origin"))
 
 
 def _search(method: MethodResult) -> View:

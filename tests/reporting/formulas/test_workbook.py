@@ -13,6 +13,7 @@ import pytest
 
 from tests.reporting.reviews import run, run_close, single, usual, write_claims, write_close
 from triangle_glm.errors import DataError, silenced
+from triangle_glm.reporting.review import write_pack
 from triangle_glm.review import Review
 from triangle_glm.review.draft import draft
 
@@ -40,7 +41,7 @@ LIVE = {
         "additive": BF,
         "priors": f"{BF}; prior = {list(PRIORS.values())}; tail = 1.03",
         "trended": f"{CAPE}; trend = 0.04; decay = 0.75",
-        "without": f"{CAPE}; exclude_cells = [[2020, 24], [2021, 36]]",
+        "without": f"{CAPE}; exclude_cells = [[2020, 12], [2021, 36]]",
         "benktander": 'model = "benktander"; prior = 0.7; iterations = 3',
         "expected": 'model = "expected_loss"; prior = 0.8',
         "levelled": f"{CAPE}; rate_changes = {{ 2021-07-01 = 0.1 }}; cdf_floor = 1",
@@ -166,7 +167,7 @@ def results(folder):
     }
     for name, result in found.items():
         assert name == "failed" or not result.errors
-        result.report(folder / f"{name}.xlsx")
+        write_pack(result, folder / f"{name}.xlsx")
     return found
 
 
@@ -182,7 +183,7 @@ def recalculated(folder, results):
     # These have columns for the slowest tail that can be typed in: 57 years.
     for review, periods in {"december": 58, "summer": 4 * 58}.items():
         with patch("triangle_glm.reporting.formulas.patterns._SPARE_PERIODS", periods):
-            results[review].report(folder / f"{review} wide.xlsx")
+            write_pack(results[review], folder / f"{review} wide.xlsx")
     for name in ("december", "december wide", "summer wide"):
         book = openpyxl.load_workbook(folder / f"{name}.xlsx")
         for segment, (cells, _) in product(USUAL[name.split()[0]], EDITS.values()):
@@ -335,7 +336,7 @@ def test_the_users_text_stays_text_and_sheets_have_valid_names(folder, results):
 
 def test_sheets_keep_the_part_of_their_names_that_differs_and_flag_no_labels(folder, tmp_path):
     result = run(folder, usual("commercial_property_uk") + usual("commercial_property_us"))
-    result.report(tmp_path / "a.xlsx")
+    write_pack(result, tmp_path / "a.xlsx")
     names = openpyxl.load_workbook(tmp_path / "a.xlsx").sheetnames
     assert {"commerc~perty_uk selection", "commerc~perty_us selection"} <= set(names)
     with zipfile.ZipFile(tmp_path / "a.xlsx") as archive:
@@ -351,9 +352,8 @@ def test_a_draft_has_its_own_figures_and_quantiles_in_the_workbook(folder, tmp_p
         text = draft(
             tmp_path / file, tmp_path / "a.toml", cumulative=True, underwriting=underwriting
         )
-        shares = "earned = { 2024 = 0.5 }\n" * underwriting
-        result = Review(shares + text, tmp_path / "a.toml").run()
-    result.report(tmp_path / "a.xlsx")
+        result = Review(text.replace("# earned = {", "earned = {"), tmp_path / "a.toml").run()
+    write_pack(result, tmp_path / "a.xlsx")
     book = openpyxl.load_workbook(tmp_path / "a.xlsx", data_only=True)
     assert_same(book, result)
     for level, amount in result.quantiles.items():
@@ -369,7 +369,7 @@ def test_unknown_and_zero_cells_leave_the_formulas_in_place(folder, tmp_path):
     frame.loc[(2018, 12), "Paid"], frame.loc[(2019, 36), "Paid"] = 0, np.nan
     frame.to_csv(tmp_path / "gaps.csv")
     result = run(tmp_path, single("gaps", "gaps.csv", **LIVE["averages"], cape=CAPE))
-    result.report(tmp_path / "gaps.xlsx")
+    write_pack(result, tmp_path / "gaps.xlsx")
     book = openpyxl.load_workbook(tmp_path / "gaps.xlsx", data_only=True)
     assert_same(book, result)
     assert not remarks(book, "has no formulas here")
@@ -377,4 +377,4 @@ def test_unknown_and_zero_cells_leave_the_formulas_in_place(folder, tmp_path):
 
 def test_a_pack_needs_a_known_format(results, tmp_path):
     with pytest.raises(DataError, match=r"\.html or \.xlsx"):
-        results["whole"].report(tmp_path / "pack.pdf")
+        write_pack(results["whole"], tmp_path / "pack.pdf")

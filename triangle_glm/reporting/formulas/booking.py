@@ -13,7 +13,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from itertools import pairwise, zip_longest
 from tempfile import TemporaryDirectory
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from xlsxwriter.exceptions import FileCreateError
@@ -37,7 +37,7 @@ from triangle_glm.reporting.excel import (
     ColumnBlock,
     ExcelBook,
     ExcelSheet,
-    abbreviated,
+    abbreviations,
     by_row,
 )
 from triangle_glm.reporting.formulas.methods import (
@@ -66,18 +66,25 @@ from triangle_glm.review.schema import WEIGHTS_WITHIN, fitting_order
 from triangle_glm.triangles.grid import Grid
 from triangle_glm.triangles.link_ratios import ROUNDING
 
-# A segment's totals, by their headings.
-SegmentCells = dict[object, Cell]
-
 # The room that a segment's name takes in the names of its sheets.
 _NAME_LETTERS = 16
+_TABS = ("#0072B2", "#E69F00")
 _FAILED, _WARNING = {"bold": True, "font_color": "#C00000"}, {"font_color": "#9C5700"}
+_LINK = {"font_color": "#005A8E", "underline": 1}
 _KEY = (
     ("Input", INPUT, "A judgement. Overtype it, and all that rests on it follows."),
     ("Formula", PLAIN, "It leads back to a data sheet. A selected factor may be overtyped too."),
     ("Value", VALUE, "The package's figure, which does not follow changes here."),
     ("Left out", LEFT_OUT, "A link ratio that does not count in its average."),
 )
+
+
+class SegmentCells(NamedTuple):
+    """A segment's totals by heading, the sheet of its selection, and its methods that are values."""
+
+    totals: dict[object, Cell]
+    sheet: str
+    as_values: list[str]
 
 
 def pack_workbook(result: ReviewResult, record: Document, progress: bool | None) -> bytes:
@@ -102,7 +109,11 @@ def _write_workbook(
     book.write(replace(record, parts=()))
     rates = _write_rates(book.sheet("Rates", "Discount rates"), result)
     retained = result.close.retained if result.close and result.plan.has_reinsurance else {}
-    jobs = [(book, x, rates[name], retained.get(name)) for name, x in bookings.items()]
+    shorts = abbreviations(bookings, _NAME_LETTERS)
+    jobs = [
+        (book, x, shorts[name], rates[name], retained.get(name), _TABS[k % 2])
+        for k, (name, x) in enumerate(bookings.items())
+    ]
     # A formula's error is a value like any other here; see `terms`.
     with np.errstate(all="ignore"):
         written = run_all(_write_segment, jobs, None, progress=progress, unit="segments written")
@@ -130,11 +141,12 @@ def _write_rates(sheet: ExcelSheet, result: ReviewResult) -> dict[str, list[Cell
 def _write_segment(
     book: ExcelBook,
     booking: Booking,
+    short: str,
     rates: list[Cell],
     retained: FloatArray | None,
+    colour: str,
 ) -> SegmentCells:
     plan, largest = booking.plan, np.abs(booking.figures.ultimate).sum()
-    short = abbreviated(plan.name, _NAME_LETTERS)
     sheets, methods = [], dict[str, MethodCells]()
 
     def added(end: str, title: str = "") -> ExcelSheet:
@@ -159,11 +171,8 @@ def _write_segment(
             note="They follow the payout in the review file.",
         )
     else:
-        room = LONGEST_NAME - 1 - len(short)
-        by_method = {
-            k: added(abbreviated(k, room), f"{k} ({model_of(x)})")
-            for k, x in booking.methods.items()
-        }
+        ends = abbreviations(booking.methods, LONGEST_NAME - 1 - len(short))
+        by_method = {k: added(ends[k], f"{k} ({model_of(x)})") for k, x in booking.methods.items()}
         for name in fitting_order(plan.methods):
             methods[name] = write_method(by_method[name], data, booking.methods[name], methods)
         weights, ultimates = _write_selection(front, booking, methods)
@@ -172,8 +181,10 @@ def _write_segment(
     last = front if plan.manual else sheets[-1]
     totals = _write_present_value(last, data.grid, flows, rates, retained) | totals
     for sheet in sheets:
+        sheet.worksheet.set_tab_color(colour)
         sheet.close()
-    return totals
+    as_values = [name for name, cells in methods.items() if cells.pattern is None]
+    return SegmentCells(totals, front.worksheet.name, as_values)
 
 
 def _write_manual(sheet: ExcelSheet, data: DataCells, booking: Booking) -> list[Term]:
@@ -208,7 +219,7 @@ def _write_close(sheet: ExcelSheet, history: Any, booked: dict[str, SegmentCells
     )
     segments = tables.segment_amounts(close)
     for name, own in segments.items():
-        cells = booked[name]
+        cells = booked[name].totals
         reserve, present = cells["Reserve"], cells["Discounted"]
         if name in close.ulae:
             ulae = ratio * (reserve - cells["Case"] / 2 if "Case" in cells else reserve)
@@ -259,6 +270,9 @@ def _write_summary(
     sheet.section("Key")
     for name, look, meaning in _KEY:
         sheet.text(sheet.start_line(name, look), 1, meaning, REMARK)
+    for name, own in booked.items():
+        if own.as_values:
+            sheet.note(f"{name}: the results of {', '.join(own.as_values)} are values.")
     sheet.close()
 
 
@@ -273,17 +287,23 @@ def _write_figures(
         names.append("(their sum)")
     block = ColumnBlock(sheet, "Gross claims", names, corner="Segment")
     for key, heading in BOOKED.items():
-        cells = [booked[x].get(heading) if x in booked else missing for x in names]
+        cells = [booked[x].totals.get(heading) if x in booked else missing for x in names]
         if all(cell is not None for cell in cells):
             columns[key] = block.amounts(heading, cells, STRONG if key == "reserve" else PLAIN)
             address = re.sub("([A-Z]+)", r"$\1$", block.totals[heading].address)
             sheet.book.workbook.define_name(f"total_{key}", f"='{sheet.worksheet.name}'!{address}")
+        elif any(cell is not None for cell in cells):
+            block.column(heading, cells, sheet.amount)
     as_run = (result.segments[x].total.reserve if x in booked else missing for x in names)
     when_run = block.amounts("Reserve when run", as_run, VALUE)
     block.amounts("Overtyping adds", map(Term.__sub__, columns["reserve"], when_run))
     *errors, total = (x.se if x and x.has_error else None for x in reserves)
     if not result.errors and any(error is not None for error in errors):
         block.column("Standard error when run", errors, sheet.amount | VALUE, total)
+    for row, name in zip(block.rows, names, strict=True):
+        if name in booked:
+            sheet.links[row, 0] = booked[name].sheet
+            sheet.text(row, 0, name, _LINK)
 
 
 # A segment's selection and cash flows

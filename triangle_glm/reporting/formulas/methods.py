@@ -126,10 +126,13 @@ def write_data(sheet: ExcelSheet, booking: Booking) -> DataCells:
         latest[measure] = block.amounts(measure.replace("_", " ").capitalize(), ends)
     exposure, unfinished = None, bool((grid.elapsed < 1).any())
     over = block.column("Share of period over", grid.elapsed, SHARE) if unfinished else None
-    if (whole := arrays.exposure) is not None and whole.shape[1] == 1:
-        exposure = block.amounts(
-            "Exposure of whole period" if unfinished else "Exposure", whole[:, 0]
-        )
+    if (given := arrays.given_exposure) is not None and given.shape[1] == 1:
+        if over is not None and arrays.exposure_earned:
+            earned = zip(block.amounts("Exposure earned", given[:, 0]), over, strict=True)
+            whole = (quotient(amount, share, 0) for amount, share in earned)
+            exposure = block.amounts("Exposure of whole period", whole)
+        else:
+            exposure = block.amounts("Exposure", given[:, 0])
     if not np.array_equal(shares := booking.earned, grid.elapsed):
         over = block.column("Earned share", shares, SHARE) if min(shares) < 1 else None
     return DataCells(grid, cumulative, latest, exposure, over)
@@ -161,12 +164,12 @@ def write_method(
     model = registry.find(method.plan.spec["model"])
     expected = method.reserve.future.by_period(method.reserve.mean)
     if model in _WITH_FORMULAS and (model == "mack" or data.exposure is not None):
-        sheet.note(method.plan.why)
+        sheet.note(method.why)
         with suppress(TriangleError):
             if cells := _MethodFormulas(sheet, data, method, earlier).write(model, expected):
                 return cells
         sheet.clear()
-    sheet.note(method.plan.why)
+    sheet.note(method.why)
     block = ColumnBlock(
         sheet,
         "Projection",
@@ -366,13 +369,16 @@ class _MethodFormulas:
     def _experience(
         self, links: LinkCells | None, developed: list[Cell]
     ) -> tuple[list[Cell], list[Cell]]:
-        """Return the claims that count and their share of the pattern: all but excluded links."""
+        """Return the claims that count and their share of the pattern: all but excluded cells."""
         if links is None:
             return self.latest, developed
         claims: list[Term] = [*self.latest]
         shares: list[Term] = [*developed]
         for i, length in enumerate(self.grid.lengths):
             row = self.amounts[i][:length]
+            if length and self.method.fit.triangle.arrays.excluded[i, 0]:
+                claims[i] -= row[0]
+                shares[i] -= self.pattern.shares[0]
             if length > 1 and not any(cell.empty for cell in row):
                 out = 1 - span([step[i] for step in links.switches[: length - 1]])
                 claims[i] -= call("SUMPRODUCT", out, span(row[1:]) - span(row[:-1]))

@@ -158,7 +158,7 @@ def write_selected(
     width, to_date = grid.shape[1], shares.cumsum()
     figures = np.append(to_date[1:width], to_date[-1]) / to_date[:width]
     row, cdf_row = sheet.start_line("Selected factor", STRONG), sheet.start_line("CDF to ultimate")
-    factors, cdf = list[Cell](), list[Cell]()
+    factors, cdf, has_values = list[Cell](), list[Cell](), False
     for j, figure in enumerate(figures):
         estimate = curve(factors) if curve and 0 < j == width - 1 else estimates[j]
         look: Style = INPUT if typed[j] else VALUE
@@ -167,9 +167,15 @@ def write_selected(
         content = short if abs(short - figure) < 1e-14 * abs(figure) else figure
         if estimate is not None and agree([estimate], [figure]):
             content, look = estimate, PLAIN
+        has_values |= look is VALUE
         factors.append(sheet.put(row, j + 1, content, {**FACTOR, **STRONG, **look}))
     for j in reversed(range(width)):
         cdf.insert(0, sheet.put(cdf_row, j + 1, factors[j] * cdf[0] if cdf else factors[j], FACTOR))
+    if has_values:
+        sheet.note(
+            "Grey factors are values, from a curve, a pattern or an option that has no formula "
+            "here. They do not move with the others."
+        )
     return PatternCells(factors, cdf, *_write_shares(sheet, grid, cdf, shares[width:]))
 
 
