@@ -314,7 +314,11 @@ def _new_data(plan: DataPlan, files: Files, edits: list[Carried], key: Any) -> S
     """Read the new file. Exposures typed in the review cannot cover a new origin yet."""
     try:
         return files.read(plan).segment
-    except DataError:
+    except DataError as error:
+        if re.search(r"\b(as_of|valued_at)=", str(error)):
+            # In the old review that date would apply to the old data.
+            advice = "Give the date of the new data to the roll itself, as --as-of or --valued-at."
+            raise ReviewError(key, f"{in_keys(str(error))} {advice}") from error
         if not isinstance(plan.keywords.get("exposure"), list | dict):
             raise
     segment = files.read(plan.without_exposure()).segment
