@@ -12,7 +12,9 @@ import subprocess
 import sys
 import tempfile
 import time
+from concurrent.futures import ProcessPoolExecutor
 from math import inf
+from multiprocessing import get_context
 from pathlib import Path
 
 import duckdb
@@ -53,6 +55,7 @@ SUMS = "year(loss_date), date_trunc('quarter', booked), sum(paid), sum(reserve_m
 
 
 def write(rows: int, folder: Path) -> list[Path]:
+    duckdb.execute("SET enable_progress_bar = false")
     table = duckdb.sql(ROWS, params={"rows": rows})
     table.write_parquet(str(parquet := folder / "claims.parquet"))
     duckdb.read_parquet(str(parquet)).write_csv(str(csv := folder / "claims.csv"))
@@ -115,7 +118,10 @@ def main(arguments: list[str]) -> None:
             return check_spark(write(1_000_000, Path(folder))[1])
         for millions in map(float, arguments or [10]):
             print(f"{millions:g} million rows")
-            for path in write(int(1e6 * millions), Path(folder)):
+            # A child inherits its parent's peak memory, so the parent does not write the files.
+            with ProcessPoolExecutor(1, get_context("spawn")) as writer:
+                paths = writer.submit(write, int(1e6 * millions), Path(folder)).result()
+            for path in paths:
                 compare(path)
 
 
