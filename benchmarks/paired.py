@@ -1,15 +1,15 @@
 """Time the methods of paid with incurred or counts against chainladder-python's.
 
-Run ``python -m benchmarks.paired`` from the project's root. The peer gives ultimates and no errors,
-so our fit, which holds the projection, is compared; the time with the errors is shown beside it.
+The peer gives ultimates and no errors, so our fit, which holds the projection, is compared; the time
+with the errors is shown beside it.
 """
 
 import warnings
 
 import chainladder as cl
+from timing import best_time, report
 
 import triangle_glm as tg
-from benchmarks.timing import best_time, report
 
 
 def segment(sample, *columns):
