@@ -51,5 +51,5 @@ def test_a_saved_triangle_keeps_its_valuation_in_mid_year_and_its_earned_premium
 
 def test_a_roll_says_that_the_new_date_is_its_own_option(tmp_path):
     review = tg.Review.load(STORED / "december.toml")
-    with pytest.raises(tg.DataError, match="2025-03-31.*to the roll itself, as --as-of"):
+    with pytest.raises(tg.DataError, match=r"2025-03-31.*to the roll itself, as --as-of"):
         review.roll(STORED / "march.csv", tmp_path / "march.toml")
