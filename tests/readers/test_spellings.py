@@ -231,6 +231,16 @@ def test_parquet_with_periods_as_column_labels_is_read():
     check(read(frame.to_parquet()))
 
 
+@pytest.mark.parametrize("missing", ["NULL", "n/a", "NaN", "(blank)", "Unknown", "?", "\\N"])
+@pytest.mark.parametrize("place", [0, len(CELLS) - 1])
+@pytest.mark.parametrize("first_year", [1, 2019])
+def test_a_missing_origin_is_no_origin_of_its_own(missing, place, first_year):
+    rows = [[year - 2019 + first_year, age, paid] for year, age, paid in CELLS]
+    rows[place][0] = missing
+    with pytest.raises(tg.DataError, match=f"line {place + 2}.* not a period like the others"):
+        read(lines([["origin", "age", "paid"], *rows]))
+
+
 @pytest.mark.parametrize("error", ["#DIV/0!", "#DEEL/0!", "Err:502"])
 @pytest.mark.parametrize("spoilt", ["2021,{},5", "{},1,5"])
 def test_a_spreadsheets_error_is_no_label(error, spoilt):

@@ -571,9 +571,11 @@ def _undated_positions(labels: Sequence[object], found: list[Moment | None]) -> 
     disordered = dated and months != sorted(months)
     for label, value, time in zip(labels, values, found, strict=True):
         summary = label in words.TOTAL or label in words.EARLIER or label in words.FACTOR
+        # An export writes a missing origin as NULL, n/a or a mere sign, such as ? or \N.
+        missing = label in words.UNKNOWN or len(words.plain(str(label))) < 2
         misdated = dated and (value is not None or any(map(str.isdigit, str(label)[:1])))
         if time is None and (
-            misdated or disordered or (summary and value is None and (dated or numbered))
+            misdated or disordered or ((summary or missing) and value is None and (dated or numbered))
         ):
             raise LabelError(
                 f"Origin {show(label)} is not a period like the others. Correct the label, or "

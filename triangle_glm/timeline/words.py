@@ -71,6 +71,7 @@ class Words:
         return " ".join(word for word in found if word not in self)
 
 
+UNKNOWN = Words("unknown unbekannt inconnu* missing blank null none nan nat n_a inf infinity")
 TOTAL = Words(
     "*total* totaux totaal totalt sum sums summe* summa suma soma somme som *gesamt* all razem "
     "ensemble yhteensa i_alt toplam celkem σ итог* всего *合计* *合計* *总计* *総計* *합계*"
