@@ -574,9 +574,8 @@ def _undated_positions(labels: Sequence[object], found: list[Moment | None]) -> 
         # An export writes a missing origin as NULL, n/a or a mere sign, such as ? or \N.
         missing = label in words.UNKNOWN or len(words.plain(str(label))) < 2
         misdated = dated and (value is not None or any(map(str.isdigit, str(label)[:1])))
-        if time is None and (
-            misdated or disordered or ((summary or missing) and value is None and (dated or numbered))
-        ):
+        stray = (summary or missing) and value is None and (dated or numbered)
+        if time is None and (misdated or disordered or stray):
             raise LabelError(
                 f"Origin {show(label)} is not a period like the others. Correct the label, or "
                 "remove the row if it is not a single origin.",
