@@ -144,9 +144,9 @@ class Sheet:
     def within(self, cell_range: str | None) -> Sheet:
         if cell_range is None:
             return self
-        return self.cache.setdefault(
-            ("within", str(cell_range)), self.part(*self.inside(cell_range))
-        )
+        if (key := ("within", str(cell_range))) not in self.cache:
+            self.cache[key] = self.part(*self.inside(cell_range))
+        return self.cache[key]
 
     def where(self, row: int, column: int) -> str:
         if self.turned:

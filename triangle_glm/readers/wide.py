@@ -557,8 +557,8 @@ class KeyedSheet:
         used = [self.columns[words.plain(str(name))] for name in single_valued(where)]
         others = np.delete(np.arange(sheet.cells.shape[1]), used)
         # The same rows are the same sheet, so that it is laid out only once.
-        part = sheet.part([*range(self.header + 1), *rows], others)
-        return sheet.cache.setdefault(("rows", *used, rows.tobytes()), part)
+        cut_out = partial(sheet.part, [*range(self.header + 1), *rows], others)
+        return remembered(sheet.cache, ("rows", *used, rows.tobytes()), cut_out)
 
     def tally(self, by: Sequence[Any], read: Callable[[dict[Any, Any]], Triangle]) -> pd.DataFrame:
         """Give `Reader.tally` for a wide table, given what reads the triangle of a ``where``."""
