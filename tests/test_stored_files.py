@@ -6,6 +6,7 @@ import pytest
 
 import triangle_glm as tg
 from tests.reference import DATA
+from triangle_glm.cli import main
 from triangle_glm.errors import silenced
 
 STORED = DATA / "release_0_3_0"
@@ -49,7 +50,9 @@ def test_a_saved_triangle_keeps_its_valuation_in_mid_year_and_its_earned_premium
     assert tri.arrays.exposure[:, 0].tolist() == [100, 100, 110]
 
 
-def test_a_roll_says_that_the_new_date_is_its_own_option(tmp_path):
-    review = tg.Review.load(STORED / "december.toml")
-    with pytest.raises(tg.DataError, match=r"2025-03-31.*to the roll itself, as --as-of"):
-        review.roll(STORED / "march.csv", tmp_path / "march.toml")
+def test_a_roll_says_that_the_new_date_is_its_own_option(tmp_path, capsys):
+    review, data, output = STORED / "december.toml", STORED / "march.csv", tmp_path / "march.toml"
+    with pytest.raises(tg.DataError, match=r"2025-03-31.*to the roll itself, with as_of="):
+        tg.Review.load(review).roll(data, output)
+    assert main(["review", "roll", str(review), "--data", str(data), "-o", str(output)]) == 2
+    assert "to the roll itself, with --as-of or --valued-at." in capsys.readouterr().err

@@ -317,7 +317,7 @@ def _new_data(plan: DataPlan, files: Files, edits: list[Carried], key: Any) -> S
     except DataError as error:
         if re.search(r"\b(as_of|valued_at)=", str(error)):
             # In the old review that date would apply to the old data.
-            advice = "Give the date of the new data to the roll itself, as --as-of or --valued-at."
+            advice = "Give the date of the new data to the roll itself, with as_of= or valued_at=."
             raise ReviewError(key, f"{in_keys(str(error))} {advice}") from error
         if not isinstance(plan.keywords.get("exposure"), list | dict):
             raise
