@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import suppress
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -152,7 +153,5 @@ def outpredicts_mack(fit: Results) -> bool:
     with silenced(), suppress(TriangleError):
         for holdout, miss in enumerate(_misses(registry.load("mack")(fit.triangle).fit()), 1):
             if miss > _LIMIT:
-                return all(
-                    own <= _LIMIT for _, own in zip(range(holdout), _misses(fit), strict=False)
-                )
+                return all(own <= _LIMIT for own in islice(_misses(fit), holdout))
     return False

@@ -228,13 +228,13 @@ class Grid:
     def replace(self, **changes: Any) -> Grid:
         return dataclasses.replace(self, **changes)
 
+    def name_cell(self, row: int, column: int) -> str:
+        return f"(origin {show(self.origins[row])}, age {self.ages[column]})"
+
     def name_cells(self, mask: BoolArray) -> str:
         """List the cells of a mask in the user's labels, for a message."""
         rows, columns = np.nonzero(mask)
-        names = [
-            f"(origin {show(self.origins[i])}, age {self.ages[j]})"
-            for i, j in zip(rows[:4].tolist(), columns[:4].tolist(), strict=True)
-        ]
+        names = map(self.name_cell, rows[:4].tolist(), columns[:4].tolist())
         return listing(names, len(rows), most=4)
 
     def name_origins(self, mask: BoolArray) -> str:

@@ -16,14 +16,12 @@ within rounding, has no estimate and gets the factor 1; `missing_factors` says w
 from __future__ import annotations
 
 from collections.abc import Sequence
-from itertools import repeat
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from triangle_glm._typing import BoolArray, FloatArray, IntArray
 from triangle_glm.errors import ModelError, listing
-from triangle_glm.timeline.periods import show
 from triangle_glm.triangles.arrays import Arrays
 from triangle_glm.triangles.axes import row_ends
 from triangle_glm.triangles.grid import Grid
@@ -95,13 +93,8 @@ class Links(NamedTuple):
 def name_links(grid: Grid, links: BoolArray) -> str:
     """Name links by the cells in which they end, as ``Triangle.exclude`` does."""
     origins, steps = links.nonzero()
-    return listing(
-        map(name_link, repeat(grid), origins.tolist(), steps.tolist()), len(origins), most=4
-    )
-
-
-def name_link(grid: Grid, origin: int, step: int) -> str:
-    return f"(origin {show(grid.origins[origin])}, age {grid.ages[step + 1]})"
+    names = map(grid.name_cell, origins.tolist(), (steps + 1).tolist())
+    return listing(names, len(origins), most=4)
 
 
 # Factors and sigmas

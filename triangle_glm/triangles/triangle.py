@@ -639,10 +639,10 @@ class Triangle:
             return NotImplemented
         return _wrap(scaled(self.arrays, factor))
 
+    __rmul__ = __mul__
+
     def __neg__(self) -> Triangle:
         return self * -1
-
-    __rmul__ = __mul__
 
     def __truediv__(self, other: Triangle | float) -> Triangle | pd.DataFrame:
         if isinstance(other, Triangle):

@@ -40,7 +40,6 @@ from triangle_glm.triangles.link_ratios import (
     Stack,
     missing_factors,
     multiplier,
-    name_link,
     squared_residuals,
     weighted_factors,
 )
@@ -395,5 +394,5 @@ def describe_link(grid: Grid, before: FloatArray, after: FloatArray, origin: Any
     """Name one link for a message, with its two amounts."""
     return (
         f"the link {grid.ages[step]}-{grid.ages[step + 1]}, from {before[origin, step]:,.6g} to "
-        f"{after[origin, step]:,.6g} at {name_link(grid, origin, step)}"
+        f"{after[origin, step]:,.6g} at {grid.name_cell(origin, step + 1)}"
     )
